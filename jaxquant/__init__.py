@@ -1,0 +1,1 @@
+"""Find the decision with the lowest tail quantile of a noisy simulator."""
