@@ -1,1 +1,3 @@
 """Find the decision with the lowest tail quantile of a noisy simulator."""
+
+from jaxquant import estimators as estimators
