@@ -1,3 +1,20 @@
 """Find the decision with the lowest tail quantile of a noisy simulator."""
 
-from jaxquant import estimators as estimators
+from jaxquant import estimators, problems, search, surfaces
+from jaxquant.algorithms.requests import Requests
+from jaxquant.algorithms.result import Result, Status
+from jaxquant.runners.compiled import run, step
+from jaxquant.runners.replicate import replicate
+
+__all__ = [
+    "Requests",
+    "Result",
+    "Status",
+    "estimators",
+    "problems",
+    "replicate",
+    "run",
+    "search",
+    "step",
+    "surfaces",
+]

@@ -1,0 +1,24 @@
+"""Algorithms by name."""
+
+import difflib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jaxquant.algorithms.arguments import as_choice
+from jaxquant.algorithms.base import Algorithm
+
+METHODS: dict[str, Callable[..., Algorithm]] = {}
+
+
+def build(method: Any, bounds: Any, **options: Any) -> Algorithm:
+    """The algorithm called `method`, with an error that helps if an option is misspelt."""
+    constructor = METHODS[as_choice("method", method, METHODS)]
+    known = list(inspect.signature(constructor).parameters)[1:]
+    for name in sorted(options.keys() - known):
+        close = difflib.get_close_matches(name, known, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise TypeError(
+            f"method {method!r} has no option {name!r}.{hint} Its options are {', '.join(known)}."
+        )
+    return constructor(bounds, **options)
