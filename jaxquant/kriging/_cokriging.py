@@ -1,0 +1,262 @@
+"""Stochastic co-kriging (Wang, Ng and Haskell, 2019): Z_l = ρ_(l-1) Z_(l-1) + δ_l."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxquant._pytree import PyTree
+from jaxquant.kriging import fitting
+from jaxquant.kriging._crossing import fit_without_crossing
+from jaxquant.kriging._data import (
+    Data,
+    Trend,
+    as_floats,
+    check_data,
+    check_positive,
+    check_shape,
+    stand_ins,
+    standardize,
+)
+from jaxquant.kriging._model import Model, condition
+from jaxquant.kriging._process import Mixture
+from jaxquant.kriging.kernels import check_kernel, correlation
+from jaxquant.kriging.solver import solve
+
+
+class Hyperparameters(PyTree):
+    """Of co-kriging with m levels in d dimensions, in the user's units.
+
+    `lengthscales[m, d]` and `variances[m]` belong to the processes δ_l. `rho[m - 1]` carries each
+    level to the next: entry l - 1 multiplies the nearest observed level below level l.
+    """
+
+    lengthscales: Any
+    variances: Any
+    rho: Any = ()
+
+
+class _Free(NamedTuple):
+    """The hyperparameters as they are fitted: standardized, with one row for every level."""
+
+    log_lengthscales: Array
+    log_variances: Array
+    rho: Array  # the first has no effect
+
+
+def fit_cokriging(
+    x: Any,
+    y: Any,
+    noise: Any,
+    *,
+    observed: Any = None,
+    bounds: Any = None,
+    kernel: str = "matern52",
+    trend: Trend = "constant",
+    mean: Any = None,
+    prior: bool = True,
+    penalty: float | bool = True,
+    start: Hyperparameters | None = None,
+    steps: int = fitting.STEPS,
+) -> Model:
+    """Fit co-kriging to estimates at ordered levels; with one level it is stochastic kriging.
+
+    The model is Z_l = ρ_(l-1) Z_(l-1) + δ_l with independent Gaussian processes δ_l (Wang, Ng and
+    Haskell, 2019, arXiv:1901.05768). Each level is fitted alone as a start, then all together, with
+    a penalty on the likelihood while the predicted levels cross.
+
+    Args:
+        x: the design, `[n, d]`.
+        y: the estimates, `[n, m]`, lowest level first.
+        noise: the covariance of each point's estimates, `[n, m, m]`.
+        observed: which estimates exist, `[n, m]`; the others may hold anything. A level that is
+            observed nowhere drops out of the chain.
+        bounds: the box, `[d, 2]`, which scales the prior and is searched for crossings. By
+            default the smallest box around the design.
+        kernel: "matern52", "matern32" or "gaussian".
+        trend: "constant", "linear", or a function from a point `[d]` to its basis `[p]`.
+        mean: the known mean of each level, in place of a fitted trend.
+        prior: whether to use weak priors. Without them the fit is plain maximum likelihood
+            within wide limits, which on few points often turns a process into white noise.
+        penalty: False for outputs that have no order, or the step μ₀ of the penalty's schedule,
+            for gaps in units of the outputs' spread. True means 30.
+        start: an earlier model's `hyperparameters`, in place of the level-by-level fit.
+        steps: the most evaluations of the likelihood in each stage of the fit.
+
+    >>> x = np.linspace(0, 1, 8)[:, None]
+    >>> y = np.sin(4 * x) + np.array([0.0, 1.0])
+    >>> model = fit_cokriging(x, y, np.tile(1e-4 * np.eye(2), (8, 1, 1)))
+    >>> mean, variance = model.predict([[0.5]])
+    >>> print(np.asarray(mean).round(1))
+    [[0.9 1.9]]
+    """
+    arrays = check_data(x, y, noise, observed, bounds, mean, trend)
+    check_kernel(kernel)
+    fitting.check_steps(steps)
+    if not 0 <= penalty < math.inf:
+        raise ValueError(f"penalty must be True, False or a positive number; got {penalty!r}")
+    if start is not None:
+        start = _check("start", start, arrays)
+    step = 30.0 if penalty is True else float(penalty)
+    return _fit(arrays, start, kernel, trend, prior, step, steps)
+
+
+def cokriging(
+    x: Any,
+    y: Any,
+    noise: Any,
+    hyperparameters: Hyperparameters,
+    *,
+    observed: Any = None,
+    bounds: Any = None,
+    kernel: str = "matern52",
+    trend: Trend = "constant",
+    mean: Any = None,
+) -> Model:
+    """The model of `fit_cokriging` at given hyperparameters, and differentiable in them.
+
+    >>> given = Hyperparameters(lengthscales=[[1.0]], variances=[1.0])
+    >>> model = cokriging([[0.0]], [[2.0]], [[[1.0]]], given, mean=0.0)
+    >>> print(*(f"{value.item():.2f}" for value in model.predict([[0.0]])))
+    1.00 0.50
+    """
+    arrays = check_data(x, y, noise, observed, bounds, mean, trend)
+    check_kernel(kernel)
+    hyperparameters = _check("hyperparameters", hyperparameters, arrays)
+    check_positive("hyperparameters.lengthscales", hyperparameters.lengthscales)
+    check_positive("hyperparameters.variances", hyperparameters.variances)
+    return _build(arrays, hyperparameters, kernel, trend)
+
+
+def _check(name: str, given: Hyperparameters, arrays: tuple[Any, ...]) -> Hyperparameters:
+    d, m = arrays[0].shape[1], arrays[1].shape[1]
+    if not isinstance(given, Hyperparameters):
+        raise TypeError(f"{name} must be Hyperparameters; got {type(given).__name__}")
+    given = Hyperparameters(*map(as_floats, (given.lengthscales, given.variances, given.rho)))
+    check_shape(f"{name}.lengthscales", given.lengthscales, (m, d), "levels by dimensions")
+    check_shape(f"{name}.variances", given.variances, (m,), "one for each level")
+    check_shape(f"{name}.rho", given.rho, (m - 1,), "one for each level after the first")
+    return given
+
+
+@partial(jax.jit, static_argnames=("kernel", "trend"))
+def _build(arrays: tuple[Any, ...], given: Hyperparameters, kernel: str, trend: Trend) -> Model:
+    data = standardize(*arrays, trend=trend)
+    return condition(data, _process(_to_free(given, data), data, kernel), given)
+
+
+@partial(jax.jit, static_argnames=("kernel", "trend", "prior", "penalty", "steps"))
+def _fit(
+    arrays: tuple[Any, ...],
+    start: Hyperparameters | None,
+    kernel: str,
+    trend: Trend,
+    prior: bool,
+    penalty: float,
+    steps: int,
+) -> Model:
+    data = standardize(*arrays, trend=trend)
+    fixed, start = jax.lax.stop_gradient((data, start))
+    if start is None:
+        free = _fit_each_level(fixed, kernel, prior, steps)
+    else:
+        free = _revive(_to_free(start, fixed), prior)
+    if start is not None or data.y.shape[1] > 1:
+        free = _fit_all_levels(free, fixed, kernel, prior, penalty, steps)
+    return condition(data, _process(free, data, kernel), _from_free(free, data))
+
+
+def _fit_all_levels(
+    start: _Free, data: Data, kernel: str, prior: bool, penalty: float, steps: int
+) -> _Free:
+    process_of = partial(_process, data=data, kernel=kernel)
+    restraint = partial(_restraint, chained=_chained(data), prior=prior)
+    if penalty and data.y.shape[1] > 1:
+        return fit_without_crossing(process_of, restraint, start, data, penalty, steps)
+
+    def loss(free: _Free) -> Array:
+        solution = data.solve(process_of(free).covariance(data.x, data.x))
+        return restraint(free) - solution.log_likelihood
+
+    return fitting.descend(loss, start, steps=steps)[0]
+
+
+def _fit_each_level(data: Data, kernel: str, prior: bool, steps: int) -> _Free:
+    """Appendix B: with little noise, the likelihood splits into those of Y_l - ρ Y_(l-1)."""
+    m, d = data.y.shape[1], data.x.shape[1]
+    lengthscales = fitting.typical_lengthscale(d) * np.outer([1.0, 0.25], np.ones(d))
+    ones = jnp.ones(2, data.y.dtype)
+    starts = _Free(jnp.log(jnp.asarray(lengthscales, ones.dtype)), -ones, ones)
+
+    def fit(level: Array, below: Array, chained: Array) -> _Free:
+        observed = data.observed[:, level] & (data.observed[:, below] | ~chained)
+
+        def loss(free: _Free) -> Array:
+            rho = jnp.where(chained, free.rho, 0)
+            noise = data.noise[:, level, level] - 2 * rho * data.noise[:, level, below]
+            noise += rho**2 * data.noise[:, below, below]
+            spatial = correlation(kernel, data.x, data.x, jnp.exp(free.log_lengthscales))
+            covariance = jnp.exp(free.log_variances) * spatial + jnp.diag(jnp.maximum(noise, 0))
+            values = data.y[:, level] - rho * data.y[:, below]
+            solution = solve(covariance, data.features, values, observed)
+            return _restraint(free, chained, prior) - solution.log_likelihood
+
+        return fitting.descend_from_each(loss, starts, steps=steps)[0]
+
+    levels = jnp.arange(m), jnp.roll(stand_ins(data.active), 1), _chained(data)
+    return jax.lax.map(lambda level: fit(*level), levels)
+
+
+def _chained(data: Data) -> Array:
+    """Which levels have an active level below them."""
+    return jnp.arange(len(data.active)) > jnp.argmax(data.active)
+
+
+def _restraint(free: _Free, chained: Array, prior: bool) -> Array:
+    """Limits and priors. A level is expected to be mostly explained by the one below it."""
+    total = fitting.lengthscale_penalty(free.log_lengthscales, prior)
+    total += fitting.variance_penalty(free.log_variances, prior, jnp.where(chained, 0.1, 1.0))
+    return total + (
+        jnp.sum((free.rho - 1) ** 2) / 2 if prior else fitting.soft_limits(free.rho, -10, 10)
+    )
+
+
+def _revive(free: _Free, prior: bool) -> _Free:
+    """Move a warm start off the plateaus of the likelihood, where a fit would stay for ever."""
+    shortest, longest, least = (0.01, 30, 1e-6) if prior else (0.03, 5, 0.03)
+    return _Free(
+        jnp.clip(jnp.nan_to_num(free.log_lengthscales), math.log(shortest), math.log(longest)),
+        jnp.clip(jnp.nan_to_num(free.log_variances), math.log(least), math.log(1e4)),
+        jnp.clip(jnp.nan_to_num(free.rho, nan=1), -10, 10),
+    )
+
+
+def _process(free: _Free, data: Data, kernel: str) -> Mixture:
+    """The chain unrolled. An inactive level passes on the one below it and adds nothing."""
+    rho = jnp.where(data.active, free.rho, 1)
+    own = jnp.diag(jnp.where(data.active, jnp.exp(free.log_variances / 2), 0))
+    rows = [own[0]]
+    for level in range(1, len(own)):
+        rows.append(rho[level] * rows[-1] + own[level])
+    return Mixture(jnp.stack(rows), jnp.exp(free.log_lengthscales), kernel)
+
+
+def _to_free(given: Hyperparameters, data: Data) -> _Free:
+    rho = given.rho * data.scale[:-1] / data.scale[1:]
+    return _Free(
+        jnp.log(given.lengthscales / data.width[None]),
+        jnp.log(given.variances / data.scale / data.scale),
+        jnp.concatenate([jnp.ones(1, rho.dtype), rho]),
+    )
+
+
+def _from_free(free: _Free, data: Data) -> Hyperparameters:
+    return Hyperparameters(
+        jnp.exp(free.log_lengthscales) * data.width[None],
+        jnp.exp(free.log_variances) * data.scale**2,
+        free.rho[1:] * data.scale[1:] / data.scale[:-1],
+    )

@@ -1,0 +1,131 @@
+"""Where predicted quantile curves cross, and the penalized likelihood that parts them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxquant.kriging._data import Data
+from jaxquant.kriging._process import Mixture
+from jaxquant.kriging.fitting import descend
+from jaxquant.kriging.solver import Solution
+
+_SLABS = 7  # each gives one start, and the design gives another
+_DESCENT_STEPS = 12
+_ROUNDS = 4  # the cap on penalized fits: the coefficient reaches 1, 3, 6 and 10 times its step
+# Both in units of the outputs' spread. The penalty aims a little past zero, since the narrowest
+# place moves when the hyperparameters do; a crossing within the tolerance starts no fit.
+_MARGIN = 1e-2
+_TOLERANCE = 1e-4
+
+Gap = Callable[[Array], Array]
+
+
+def gap_function(data: Data, process: Mixture, solution: Solution) -> Gap:
+    """The least gap between successive active levels, at points of the unit cube, in user units."""
+    n, m = data.y.shape
+    index, active = jnp.arange(m), data.active
+    rank = jnp.cumsum(active)
+    successive = active[:, None] & active[None, :] & (rank[:, None] == rank[None, :] + 1)
+    below, paired = jnp.argmax(successive, axis=1), successive.any(axis=1)
+
+    def gap(points: Array) -> Array:
+        features = data.features_at(data.bounds[None, :, 0] + points * data.width[None])
+        trend = jnp.matmul(solution.coefficients.reshape(m, -1), features.T, precision="highest")
+        mean = trend + process.weighted_sum(points, data.x, solution.weights.reshape(m, n))
+        mean *= data.scale[:, None]
+        gaps = mean[index] - mean[below] + (data.offset - data.offset[below])[:, None]
+        return jnp.min(jnp.where(paired[:, None], gaps, jnp.inf), axis=0)
+
+    return gap
+
+
+def narrowest(gap: Gap, data: Data) -> tuple[Float[Array, "starts d"], Float[Array, "starts"]]:
+    """Local minima of the gap and its values there, by projected descent from several starts."""
+    extent = (data.bounds[None, :, 1] > data.bounds[None, :, 0]).astype(data.x.dtype)
+
+    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        points, values, directions, lengths = state
+        trials = jnp.clip(points - lengths[:, None] * directions, 0, extent)
+        trial_values, pull_back = jax.vjp(gap, trials)
+        (slopes,) = pull_back(jnp.ones_like(values))
+        blocked = jnp.where(slopes > 0, trials <= 0, trials >= extent)
+        slopes = jnp.where(blocked, 0, slopes)
+        steepest = jnp.max(jnp.abs(slopes), axis=1, keepdims=True)
+        better = trial_values < values
+        return (
+            jnp.where(better[:, None], trials, points),
+            jnp.where(better, trial_values, values),
+            jnp.where(better[:, None], slopes / jnp.where(steepest > 0, steepest, 1), directions),
+            lengths * jnp.where(better, 1.3, 0.3),
+        ), None
+
+    starts = _starts(gap, data, extent)
+    values = jnp.full(len(starts), jnp.inf, starts.dtype)
+    lengths = jnp.full_like(values, 0.01 if starts.shape[1] == 1 else 0.05)
+    state = starts, values, jnp.zeros_like(starts), lengths
+    (points, values, _, _), _ = jax.lax.scan(step, state, length=_DESCENT_STEPS)
+    return points, values
+
+
+def _starts(gap: Gap, data: Data, extent: Array) -> Array:
+    """The best of a lattice's points in each slab of the box, and the best design point."""
+    d = data.x.shape[1]
+    count = _SLABS * min(10 * d, 40)
+    irrationals = np.exp(np.arange(1, d) / d)
+    others = np.arange(count)[:, None] * irrationals % 1 * 1.2 - 0.1  # some land on the faces
+    lattice = jnp.asarray(np.column_stack([np.linspace(0, 1, count), others]), data.x.dtype)
+    points = jnp.clip(jnp.concatenate([lattice, data.x]), 0, extent)
+    values = gap(points)
+    in_slabs = values[:count].reshape(_SLABS, -1).argmin(axis=1)
+    in_slabs += np.arange(0, count, count // _SLABS)
+    return points[jnp.append(in_slabs, count + values[count:].argmin())]
+
+
+def fit_without_crossing(
+    process_of: Callable[[Any], Mixture],
+    restraint: Callable[[Any], Array],
+    start: Any,
+    data: Data,
+    penalty: float,
+    steps: int,
+) -> Any:
+    """Minimize restraint - log likelihood + μ κ, where κ is the depth of the deepest crossing.
+
+    Algorithm 1 of Wang, Ng and Haskell (2018): μ starts at 0, and grows by n `penalty` after the
+    n-th fit that leaves a crossing. The box is searched between fits; during one, κ is taken, and
+    differentiated, at the deepest of all the minimizers found so far.
+    """
+    spread = jnp.mean(data.scale, where=data.active)
+
+    def condition(parameters: Any) -> tuple[Solution, Gap]:
+        process = process_of(parameters)
+        solution = data.solve(process.covariance(data.x, data.x))
+        return solution, gap_function(data, process, solution)
+
+    def loss(parameters: Any, weight: Array, watched: Array) -> Array:
+        solution, gap = condition(parameters)
+        depth = jax.lax.cond(
+            weight > 0,
+            lambda: jax.nn.relu(
+                _MARGIN - gap(watched.reshape(-1, watched.shape[-1])).min() / spread
+            ),
+            lambda: jnp.zeros_like(spread),
+        )
+        return restraint(parameters) - solution.log_likelihood + weight * depth
+
+    def fit(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        fits, _, parameters, watched = state
+        weight = penalty * (fits * (fits + 1) // 2).astype(spread.dtype)
+        parameters, _ = descend(lambda p: loss(p, weight, watched), parameters, steps=steps)
+        points, gaps = narrowest(condition(parameters)[1], data)
+        crossed = gaps.min() < -_TOLERANCE * spread
+        unfilled = jnp.arange(_ROUNDS)[:, None, None] >= fits
+        return fits + 1, crossed, parameters, jnp.where(unfilled, points[None], watched)
+
+    watched = jnp.zeros((_ROUNDS, _SLABS + 1, data.x.shape[1]), data.x.dtype)
+    state = jnp.asarray(0), jnp.asarray(True), start, watched
+    return jax.lax.while_loop(lambda state: state[1] & (state[0] <= _ROUNDS), fit, state)[2]

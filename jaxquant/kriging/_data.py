@@ -1,0 +1,215 @@
+"""A model's data: checked, cleared of padding, and put in the unit cube with unit variance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxquant._pytree import PyTree, static
+from jaxquant.kriging.solver import Solution, solve
+
+Trend = str | Callable[[Array], Any]
+
+
+class Data(PyTree):
+    """Standardized data. The solver's rows run through the points of one output after another."""
+
+    x: Float[Array, "n d"]
+    y: Float[Array, "n m"]
+    noise: Float[Array, "n m m"]
+    observed: Bool[Array, "n m"]
+    features: Float[Array, "n p"]
+    bounds: Float[Array, "d 2"]
+    offset: Float[Array, "m"]
+    scale: Float[Array, "m"]
+    trend: Trend | None = static()  # None when the mean is known
+
+    @property
+    def width(self) -> Float[Array, "d"]:
+        return _width(self.bounds)
+
+    @property
+    def active(self) -> Bool[Array, "m"]:
+        return self.observed.any(axis=0)
+
+    def to_unit(self, x: Float[Array, "q d"]) -> Float[Array, "q d"]:
+        return _to_unit(x, self.bounds)
+
+    def features_at(self, x: Float[Array, "q d"]) -> Float[Array, "q p"]:
+        """The trend's functions, at points in the user's units."""
+        return _features(self.trend, x, self.bounds)
+
+    def basis(self, features: Float[Array, "q p"]) -> Float[Array, "m q columns"]:
+        """Each output has its own coefficients. Any chain of trends spans the same space."""
+        m, (q, p) = self.y.shape[1], features.shape
+        return jnp.kron(jnp.eye(m, dtype=features.dtype), features).reshape(m, q, m * p)
+
+    def solve(self, covariance: Float[Array, "m n m n"], noisy: bool = True) -> Solution:
+        n, m = self.y.shape
+        if noisy:
+            same_point = jnp.eye(n, dtype=bool)[None, :, None, :]
+            covariance += jnp.where(same_point, self.noise.transpose(1, 0, 2)[..., None], 0)
+        basis = self.basis(self.features).reshape(m * n, -1)
+        values, observed = self.y.T.ravel(), self.observed.T.ravel()
+        return solve(covariance.reshape(m * n, m * n), basis, values, observed)
+
+
+def stand_ins(active: Bool[Array, "m"]) -> Int[Array, "m"]:
+    """For each output, the nearest active one at or below it; failing that, the first."""
+    index = jnp.arange(len(active))
+    below = active[None, :] & (index[None, :] <= index[:, None])
+    return jnp.max(jnp.where(below, index[None, :], jnp.argmax(active)), axis=1)
+
+
+def standardize(
+    x: Array,
+    y: Array,
+    noise: Array,
+    observed: Array,
+    bounds: Array | None,
+    mean: Array | None,
+    trend: Trend,
+) -> Data:
+    """Takes the results of `check_data`. The units are constants to differentiation."""
+    used = observed.any(axis=1)
+    # Padding moves to a real point, where the user's trend is sure to be defined.
+    x = jnp.where(used[:, None], x, jnp.where(used.any(), x[jnp.argmax(used)], 0)[None])
+    y = jnp.where(observed, y, 0)
+    noise = jnp.where(observed[:, :, None] & observed[:, None, :], noise, 0)
+    if bounds is None:
+        bounds = jnp.stack([x.min(axis=0), x.max(axis=0)], axis=1)
+    bounds = jax.lax.stop_gradient(bounds)
+
+    centre = jax.lax.stop_gradient(_average(y, observed)) if mean is None else mean
+    scale = _scale(*jax.lax.stop_gradient((y - centre[None], noise)), observed)
+    # The user's basis need not hold a constant, and then a shift would change the model.
+    offset = jnp.zeros_like(centre) if callable(trend) else centre
+    fitted_trend = trend if mean is None else None
+    return Data(
+        x=_to_unit(x, bounds),
+        y=jnp.where(observed, (y - offset[None]) / scale[None], 0),
+        noise=noise / scale[None, :, None] / scale[None, None, :],
+        observed=observed,
+        features=_features(fitted_trend, x, bounds),
+        bounds=bounds,
+        offset=offset,
+        scale=scale,
+        trend=fitted_trend,
+    )
+
+
+def _average(values: Array, observed: Array) -> Array:
+    return jnp.sum(values, axis=0, where=observed) / jnp.maximum(observed.sum(axis=0), 1)
+
+
+def _scale(deviations: Array, noise: Array, observed: Array) -> Array:
+    """Each output's spread. A constant one borrows the largest, an absent one a neighbour's."""
+    variances = jnp.diagonal(noise, axis1=1, axis2=2)
+    least_noise = jnp.min(variances, axis=0, where=observed, initial=jnp.inf)
+    scale = jnp.sqrt(_average(deviations**2, observed) + least_noise)
+    scale = jnp.where(observed.any(axis=0), scale, 0)
+    scale = jnp.where(scale > 0, scale, jnp.where(scale.max() > 0, scale.max(), 1))
+    return scale[stand_ins(observed.any(axis=0))]
+
+
+def _width(bounds: Array) -> Array:
+    return jnp.where(bounds[:, 1] > bounds[:, 0], bounds[:, 1] - bounds[:, 0], 1)
+
+
+def _to_unit(x: Array, bounds: Array) -> Array:
+    return (x - bounds[None, :, 0]) / _width(bounds)[None]
+
+
+def _features(trend: Trend | None, x: Array, bounds: Array) -> Array:
+    if callable(trend):
+        features = jax.vmap(lambda point: jnp.atleast_1d(jnp.asarray(trend(point), x.dtype)))(x)
+        if features.ndim != 2:
+            raise ValueError(f"trend must map a point to a vector; got shape {features.shape[1:]}")
+        return features
+    ones = jnp.ones((len(x), 1), x.dtype)
+    if trend == "linear":
+        middle = bounds.mean(axis=1)
+        return jnp.concatenate([ones, (x - middle[None]) / _width(bounds)[None]], axis=1)
+    return ones if trend == "constant" else 0 * ones
+
+
+def check_data(
+    x: Any, y: Any, noise: Any, observed: Any, bounds: Any, mean: Any, trend: Any
+) -> tuple[Any, ...]:
+    """Check shapes, and values unless they are traced. Returns the arrays for `standardize`."""
+    x, y, noise = as_floats(x), as_floats(y), as_floats(noise)
+    if x.ndim != 2 or 0 in x.shape:
+        raise ValueError(f"x must have shape (points, dimensions), neither 0; got {x.shape}")
+    n, d = x.shape
+    if y.ndim != 2 or len(y) != n or y.size == 0:
+        raise ValueError(f"y must have shape ({n}, outputs), a row for each point; got {y.shape}")
+    m = y.shape[1]
+    check_shape("noise", noise, (n, m, m), "a covariance matrix for each point")
+    observed = np.ones((n, m), bool) if observed is None else _as_array(observed, bool)
+    check_shape("observed", observed, (n, m), "like y")
+    if not callable(trend) and (not isinstance(trend, str) or trend not in ("constant", "linear")):
+        raise ValueError(f"trend must be 'constant', 'linear' or a function; got {trend!r}")
+    if mean is not None:
+        if trend != "constant":
+            raise ValueError(f"a known mean leaves no trend to fit; got mean and trend={trend!r}")
+        mean = as_floats(mean)
+        mean = mean.reshape(1).repeat(m) if mean.ndim == 0 else mean
+        check_shape("mean", mean, (m,), "a value for each output")
+        check_finite("mean", mean)
+    if isinstance(observed, np.ndarray):
+        _check_values(x, y, noise, observed)
+    return x, y, noise, observed, None if bounds is None else _check_bounds(bounds, d), mean
+
+
+def _check_values(x: Any, y: Any, noise: Any, observed: np.ndarray) -> None:
+    if not observed.any():
+        raise ValueError("observed must be True somewhere; got all False")
+    check_finite("x", x, observed.any(axis=1, keepdims=True))
+    check_finite("y", y, observed)
+    check_finite("noise", noise, observed[:, :, None] & observed[:, None, :])
+    if isinstance(noise, np.ndarray):
+        variances = np.diagonal(noise, axis1=1, axis2=2)[observed]
+        if variances.min() < 0:
+            raise ValueError(f"noise must hold variances of at least 0; got {variances.min()}")
+
+
+def _check_bounds(bounds: Any, dimensions: int) -> Any:
+    bounds = as_floats(bounds)
+    bounds = bounds[None] if bounds.shape == (2,) else bounds
+    check_shape("bounds", bounds, (dimensions, 2), "a (lower, upper) pair for each dimension")
+    check_finite("bounds", bounds)
+    if isinstance(bounds, np.ndarray) and np.any(bounds[:, 0] > bounds[:, 1]):
+        raise ValueError(f"bounds must have lower <= upper; got {bounds.tolist()}")
+    return bounds
+
+
+def check_shape(name: str, array: Any, shape: tuple[int, ...], meaning: str) -> None:
+    if np.shape(array) != shape:
+        raise ValueError(f"{name} must have shape {shape}, {meaning}; got {np.shape(array)}")
+
+
+def check_finite(name: str, array: Any, where: Any = True) -> None:
+    if isinstance(array, np.ndarray) and (bad := np.argwhere(~np.isfinite(array) & where)).size:
+        index = tuple(bad[0].tolist())
+        raise ValueError(f"{name} must be finite; got {array[index]} at index {index}")
+
+
+def check_positive(name: str, array: Any) -> None:
+    check_finite(name, array)
+    if isinstance(array, np.ndarray) and array.min() <= 0:
+        raise ValueError(f"{name} must be positive; got {array.min()}")
+
+
+def as_floats(values: Any) -> Any:
+    return _as_array(values, jnp.result_type(float))
+
+
+def _as_array(values: Any, dtype: Any) -> Any:
+    """A NumPy array, whose values can be checked without compiling, unless they are traced."""
+    try:
+        return np.asarray(values, dtype)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(values, dtype)

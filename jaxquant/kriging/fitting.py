@@ -1,0 +1,134 @@
+"""One loop that fits any pytree of hyperparameters, and the priors that keep them sensible.
+
+The priors assume points in the unit cube and outputs of unit variance.
+"""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+STEPS = 100  # the default cap on a fit's evaluations of the likelihood
+_LONGEST_STEP = 2.0  # of a first trial, in any one parameter; they are logarithms or of order one
+
+
+class _Line(NamedTuple):
+    """A line search: its origin, the bracket of step lengths, and the length to try next."""
+
+    origin: Array
+    value: Array
+    direction: Array
+    slope: Array
+    low: Array
+    high: Array
+    length: Array
+    memory: Any
+
+
+def descend(
+    loss: Callable[[Any], Array], start: Any, *, steps: int = STEPS, tolerance: float = 1e-3
+) -> tuple[Any, Float[Array, ""]]:
+    """Minimize `loss` over a pytree by L-BFGS; returns the best parameters seen and their loss.
+
+    Stops after `steps` evaluations, or when a step gains and promises less than `tolerance`.
+    A loss that is not finite shortens the step; if it is so at `start`, the result is
+    `(start, inf)`. Not differentiable: stop the gradients of whatever `loss` closes over.
+
+    Optax gives the directions. The line search (weak Wolfe, which copes with kinks) shares the
+    loop with them, so the gradient is traced once, and batched fits wait on no inner loop.
+    """
+    flat, unravel = ravel_pytree(start)
+    evaluate = jax.value_and_grad(lambda point: loss(unravel(point)))
+    optimizer = optax.scale_by_lbfgs()
+    zero, infinity = jnp.zeros((), flat.dtype), jnp.full((), jnp.inf, flat.dtype)
+
+    def turn(line: _Line, point: Array, value: Array, gradient: Array) -> _Line:
+        ascent, memory = optimizer.update(gradient, line.memory, point)
+        ascent = jnp.asarray(ascent)
+        length = jnp.minimum(1, _LONGEST_STEP / jnp.max(jnp.abs(ascent)))
+        return _Line(
+            point, value, -ascent, -jnp.sum(ascent * gradient), zero, infinity, length, memory
+        )
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, _, line, best, lowest = state
+        point = line.origin + line.length * line.direction
+        value, gradient = evaluate(point)
+        value = jnp.where(jnp.isfinite(value + jnp.sum(gradient)), value, jnp.inf)
+        fell = value < line.value + 1e-4 * line.length * line.slope
+        accepted = fell & (jnp.sum(gradient * line.direction) >= 0.9 * line.slope)
+        gain = jnp.where(accepted, line.value - value, 0)
+        line = jax.lax.cond(
+            accepted,
+            lambda: turn(line, point, value, gradient),
+            lambda: _bracket(line, value, fell),
+        )
+        promise = -line.slope * (line.length - line.low)
+        going = jnp.where(accepted, jnp.maximum(gain, promise), 10 * promise) > tolerance
+        best = jnp.where(value < lowest, point, best)
+        return count + 1, going, line, best, jnp.minimum(value, lowest)
+
+    # A first line of no length makes the loop evaluate the start, and accept it.
+    line = _Line(
+        flat, infinity, jnp.zeros_like(flat), zero, zero, infinity, zero, optimizer.init(flat)
+    )
+    *_, best, lowest = jax.lax.while_loop(
+        lambda state: (state[0] < steps) & state[1], step, (0, True, line, flat, infinity)
+    )
+    return unravel(best), lowest
+
+
+def _bracket(line: _Line, value: Array, fell: Array) -> _Line:
+    """After a trial that was too short (the loss `fell`) or too long, choose the next length."""
+    low = jnp.where(fell, line.length, line.low)
+    high = jnp.where(fell, line.high, line.length)
+    expected = -line.slope * line.length
+    parabola = jnp.clip(expected / (2 * (value - line.value + expected)), 0.1, 0.5)
+    inside = low + (high - low) * jnp.where(low > 0, 0.5, parabola)
+    return line._replace(low=low, high=high, length=jnp.where(jnp.isinf(high), 3 * low, inside))
+
+
+def descend_from_each(
+    loss: Callable[[Any], Array], starts: Any, *, steps: int = STEPS
+) -> tuple[Any, Float[Array, ""]]:
+    """The best result of `descend` from each of `starts`, which are stacked along a first axis."""
+    fits, losses = jax.lax.map(lambda start: descend(loss, start, steps=steps), starts)
+    return jax.tree.map(lambda leaf: leaf[jnp.argmin(losses)], (fits, losses))
+
+
+def check_steps(steps: object) -> None:
+    if not isinstance(steps, numbers.Integral) or int(steps) < 0:
+        raise ValueError(f"steps must be an integer of at least 0; got {steps!r}")
+
+
+def typical_lengthscale(dimensions: int) -> float:
+    """The prior's median. It grows as the distance between random points of the cube does."""
+    return 0.3 * math.sqrt(dimensions)
+
+
+def lengthscale_penalty(log_lengthscales: Float[Array, "... d"], prior: bool = True) -> Array:
+    """Soft limits of 0.01 and 30, plus minus the log density of a log-normal prior."""
+    centre = math.log(typical_lengthscale(log_lengthscales.shape[-1]))
+    limits = soft_limits(log_lengthscales, math.log(0.01), math.log(30))
+    return limits + jnp.sum((log_lengthscales - centre) ** 2) / 2 if prior else limits
+
+
+def variance_penalty(
+    log_variances: Array, prior: bool = True, typical: Array | float = 1.0
+) -> Array:
+    """Soft limits of 1e-6 and 1e4, plus minus the log density of a wide log-normal prior."""
+    limits = soft_limits(log_variances, math.log(1e-6), math.log(1e4))
+    return (
+        limits + jnp.sum(((log_variances - jnp.log(typical)) / 2.5) ** 2) / 2 if prior else limits
+    )
+
+
+def soft_limits(values: Array, low: float, high: float) -> Array:
+    """Zero between the limits and quadratic outside: unlike clipping, this leaves no kink."""
+    return 20 * jnp.sum((jax.nn.relu(low - values) + jax.nn.relu(values - high)) ** 2)

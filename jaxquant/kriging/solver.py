@@ -1,0 +1,165 @@
+"""Universal kriging on plain matrices: every model's factoring, trend, likelihood and prediction.
+
+    R  covariance [N, N]  of the observations, noise included
+    H  basis      [N, p]  of the trend; a column of zeros is ignored, so zeros mean a known mean
+    y  values     [N]
+    β = (HᵀR⁻¹H)⁻¹ HᵀR⁻¹ y, the generalized least squares trend;  w = R⁻¹(y - Hβ), the weights
+
+A whitener of a matrix is the inverse W of its Cholesky factor, so that the matrix's inverse is
+WᵀW. With it, everything after the factoring is a matrix product.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxquant._pytree import PyTree
+
+_dot = partial(jnp.matmul, precision="highest")
+
+
+class Solution(PyTree):
+    """A factored kriging system. Rows that were not observed have no part in any result."""
+
+    whitener: Float[Array, "N N"]
+    white_basis: Float[Array, "N p"]
+    trend_whitener: Float[Array, "p p"]
+    coefficients: Float[Array, "p"]
+    weights: Float[Array, "N"]
+    log_likelihood: Float[Array, ""]
+
+    def mean(self, cross: Float[Array, "*q N"], basis: Float[Array, "*q p"]) -> Float[Array, "*q"]:
+        """hᵀβ + tᵀw, for targets with basis h and (finite) covariance t with the observations."""
+        return _dot(basis, self.coefficients) + _dot(cross, self.weights)
+
+    def variance(
+        self, cross: Float[Array, "*q N"], basis: Float[Array, "*q p"], prior: Float[Array, "..."]
+    ) -> Float[Array, "*q"]:
+        """prior - tᵀR⁻¹t + ζᵀ(HᵀR⁻¹H)⁻¹ζ with ζ = h - HᵀR⁻¹t, kept above rounding error."""
+        white = _dot(cross, self.whitener.T)
+        trend = _dot(basis - _dot(white, self.white_basis), self.trend_whitener.T)
+        prior = jnp.broadcast_to(prior, white.shape[:-1])
+        variance = prior - jnp.sum(white**2, axis=-1) + jnp.sum(trend**2, axis=-1)
+        return jnp.maximum(variance, jnp.finfo(variance.dtype).eps * prior)
+
+    def leave_out(
+        self, groups: Int[Array, "g k"]
+    ) -> tuple[Float[Array, "g k"], Float[Array, "g k"]]:
+        """Predict each group of rows from all the others, with the trend estimated anew.
+
+        Returns the errors (value minus prediction) and their variances, noise included; both are
+        zero in rows that were not observed. With P the precision left after the trend, a group's
+        errors have covariance (P_gg)⁻¹ and equal (P_gg)⁻¹ w_g.
+        """
+        directions = _dot(self.white_basis, self.trend_whitener.T)
+        projected = self.whitener - _dot(directions, _dot(directions.T, self.whitener))
+
+        def one(rows: Array) -> tuple[Array, Array]:
+            whitener = whiten(_dot(projected[:, rows].T, projected[:, rows]))
+            return _divide(whitener, self.weights[rows]), jnp.sum(whitener**2, axis=0)
+
+        return jax.vmap(one)(groups)
+
+
+def solve(
+    covariance: Float[Array, "N N"],
+    basis: Float[Array, "N p"],
+    values: Float[Array, "N"],
+    observed: Bool[Array, "N"],
+) -> Solution:
+    """Factor a kriging system. Rows that are not `observed` may hold anything, even NaN.
+
+    The log likelihood is -(log|R| + (y - Hβ)ᵀw + N log 2π) / 2. It and the weights have closed-form
+    derivatives, in forward and reverse mode. Under `jit`, unused fields cost nothing.
+    """
+    covariance = jnp.where(observed[:, None] & observed[None, :], covariance, 0)
+    basis = jnp.where(observed[:, None], basis, 0)
+    values = jnp.where(observed, values, 0)
+    whitener = whiten(covariance)
+    white_basis = _dot(whitener, basis)
+    trend_whitener = whiten(_dot(white_basis.T, white_basis))
+    regression = _regress(_add_jitter(covariance), basis, values, whitener, trend_whitener)
+    return Solution(whitener, white_basis, trend_whitener, *regression)
+
+
+def whiten(matrix: Float[Array, "N N"]) -> Float[Array, "N N"]:
+    """The whitener of a positive semidefinite matrix, with zeros for its rows of zeros."""
+    used = jnp.diag(matrix) != 0
+    padded = _add_jitter(matrix) + jnp.diag(~used).astype(matrix.dtype)
+    return jnp.where(used[:, None], _inverse_factor(padded), 0)
+
+
+def _jitter(matrix: Array) -> float:
+    return float(jnp.finfo(matrix.dtype).eps) ** 0.8  # 3e-6 in float32, 3e-13 in float64
+
+
+def _add_jitter(matrix: Array, times: Array | float = 1.0) -> Array:
+    """Relative to each diagonal entry, so that no row's units matter."""
+    return matrix + jnp.eye(len(matrix), dtype=matrix.dtype) * (times * _jitter(matrix)) * matrix
+
+
+def _divide(whitener: Array, vector: Array) -> Array:
+    return _dot(_dot(whitener, vector), whitener)
+
+
+@jax.custom_jvp
+def _inverse_factor(matrix: Array) -> Array:
+    """Adds tenfold jitter until the factoring succeeds; NaN if doubling the diagonal fails too."""
+
+    def failed(state: tuple[Array, Array]) -> Array:
+        times, factor = state
+        # A pivot far below the jitter is rounding error that happened to be positive.
+        sound = jnp.all(jnp.diag(factor) ** 2 > _jitter(matrix) / 4 * jnp.diag(matrix))
+        return ~sound & (times * _jitter(matrix) < 10)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        times, _ = state
+        factor = jax.lax.linalg.cholesky(_add_jitter(matrix, times), symmetrize_input=False)
+        return 10 * times + 9, factor
+
+    start = jnp.zeros((), matrix.dtype), jnp.zeros_like(matrix)
+    _, factor = jax.lax.while_loop(failed, attempt, start)
+    return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+@_inverse_factor.defjvp
+def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    whitener = _inverse_factor(*primals)
+    change = _dot(_dot(whitener, (tangents[0] + tangents[0].T) / 2), whitener.T)
+    lower = jnp.tril(change) - jnp.eye(len(change), dtype=change.dtype) * change / 2
+    return whitener, -_dot(lower, whitener)
+
+
+@jax.custom_jvp
+def _regress(
+    covariance: Array, basis: Array, values: Array, whitener: Array, trend_whitener: Array
+) -> tuple[Array, Array, Array]:
+    """β, w and the log likelihood. The covariance is here only to receive their derivatives."""
+    white_basis, white_values = _dot(whitener, basis), _dot(whitener, values)
+    coefficients = _divide(trend_whitener, _dot(white_values, white_basis))
+    residuals = white_values - _dot(white_basis, coefficients)
+    diagonal = jnp.diag(whitener)
+    log_scales = jnp.log(jnp.where(diagonal == 0, 1, diagonal / math.sqrt(2 * math.pi)))
+    return coefficients, _dot(residuals, whitener), jnp.sum(log_scales - residuals**2 / 2)
+
+
+@_regress.defjvp
+def _regress_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    # Differentiates R w + H β = y and Hᵀw = 0, which spares the derivative of the factoring.
+    _, basis, _, whitener, trend_whitener = primals
+    d_covariance, d_basis, d_values, _, _ = tangents
+    coefficients, weights, _ = outputs = _regress(*primals)
+    d_residuals = d_values - _dot(d_basis, coefficients)
+    excess = d_residuals - _dot(d_covariance, weights)
+    d_normal = _dot(_divide(whitener, excess), basis) + _dot(weights, d_basis)
+    d_coefficients = _divide(trend_whitener, d_normal)
+    d_weights = _divide(whitener, excess - _dot(basis, d_coefficients))
+    sensitivity = jnp.outer(weights, weights) - _dot(whitener.T, whitener)
+    d_likelihood = jnp.sum(sensitivity * d_covariance) / 2 - _dot(weights, d_residuals)
+    return outputs, (d_coefficients, d_weights, d_likelihood)
