@@ -1,6 +1,6 @@
 """Find the decision with the lowest tail quantile of a noisy simulator."""
 
-from jaxquant import estimators, problems, search, surfaces
+from jaxquant import estimators, kriging, problems, search, surfaces
 from jaxquant.algorithms.requests import Requests
 from jaxquant.algorithms.result import Result, Status
 from jaxquant.runners.compiled import run, step
@@ -11,6 +11,7 @@ __all__ = [
     "Result",
     "Status",
     "estimators",
+    "kriging",
     "problems",
     "replicate",
     "run",

@@ -145,7 +145,7 @@ def _check(name: str, given: Hyperparameters, arrays: tuple[Any, ...]) -> Hyperp
 
 @partial(jax.jit, static_argnames=("kernel", "trend"))
 def _build(arrays: tuple[Any, ...], given: Hyperparameters, kernel: str, trend: Trend) -> Model:
-    data = standardize(*arrays, trend=trend)
+    data = standardize(trend, *arrays)
     return condition(data, _process(_to_free(given, data), data, kernel), given)
 
 
@@ -159,7 +159,7 @@ def _fit(
     penalty: float,
     steps: int,
 ) -> Model:
-    data = standardize(*arrays, trend=trend)
+    data = standardize(trend, *arrays)
     fixed, start = jax.lax.stop_gradient((data, start))
     if start is None:
         free = _fit_each_level(fixed, kernel, prior, steps)

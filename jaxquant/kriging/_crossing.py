@@ -66,7 +66,7 @@ def narrowest(gap: Gap, data: Data) -> tuple[Float[Array, "starts d"], Float[Arr
     starts = _starts(gap, data, extent)
     values = jnp.full(len(starts), jnp.inf, starts.dtype)
     lengths = jnp.full_like(values, 0.01 if starts.shape[1] == 1 else 0.05)
-    state = starts, values, jnp.zeros_like(starts), lengths
+    state: tuple[Array, ...] = starts, values, jnp.zeros_like(starts), lengths
     (points, values, _, _), _ = jax.lax.scan(step, state, length=_DESCENT_STEPS)
     return points, values
 

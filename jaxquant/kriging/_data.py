@@ -65,13 +65,13 @@ def stand_ins(active: Bool[Array, "m"]) -> Int[Array, "m"]:
 
 
 def standardize(
+    trend: Trend,
     x: Array,
     y: Array,
     noise: Array,
     observed: Array,
     bounds: Array | None,
     mean: Array | None,
-    trend: Trend,
 ) -> Data:
     """Takes the results of `check_data`. The units are constants to differentiation."""
     used = observed.any(axis=1)

@@ -137,7 +137,7 @@ def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 @jax.custom_jvp
 def _regress(
     covariance: Array, basis: Array, values: Array, whitener: Array, trend_whitener: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     """β, w and the log likelihood. The covariance is here only to receive their derivatives."""
     white_basis, white_values = _dot(whitener, basis), _dot(whitener, values)
     coefficients = _divide(trend_whitener, _dot(white_values, white_basis))
