@@ -1,0 +1,69 @@
+"""Choose a peer's settings on a few runs of a case, then measure it on others."""
+
+import time
+
+import numpy as np
+
+from benchmarks import records, suite
+from benchmarks.cases import Case
+from benchmarks.peers import bayesian, direct
+from benchmarks.peers.objective import Objective
+
+PEERS = {
+    "random": direct.random_search,
+    "cma-es": direct.cma_es,
+    "optuna": bayesian.optuna_gp,
+    "botorch": bayesian.botorch,
+    "random-crn": direct.random_search,
+    "cma-es-crn": direct.cma_es,
+}
+MOST_POINTS = {"optuna": 100, "botorch": 160}  # a Gaussian process's cost is in its points
+MOST_CHEAP_POINTS = 5_000
+
+
+def choices(peer: str, case: Case) -> dict[str, list]:
+    """The values to try for each setting, in the order in which the settings are chosen."""
+    # Every point gets enough replications to expect one of them in the tail.
+    resolvable = round(case.budget * (1 - case.problem.level))
+    most = min(resolvable, MOST_POINTS.get(peer, MOST_CHEAP_POINTS))
+    if case.dimension == 1:
+        points = [most // 2, most // 4, most]
+    elif peer in MOST_POINTS:
+        points = [most // 2, most]
+    else:
+        points = [most // 3, most // 9, most]
+    counts = {"replications": [case.budget // count for count in points]}
+    if peer in MOST_POINTS:
+        return {"log": [True, False] if case.positive else [False]} | counts
+    return counts | {"population": [1, 3]} if PEERS[peer] is direct.cma_es else counts
+
+
+def tune(peer: str, name: str) -> dict:
+    """Choose one setting after another, by the mean true quantile at the answers."""
+    case = suite.load(name)
+    runs = range(-6 if case.dimension == 1 else -3, 0)
+
+    def score(settings: dict) -> float:
+        return np.mean([stored_run(peer, name, run, settings)["quantile"] for run in runs])
+
+    options = choices(peer, case)
+    best = {setting: values[0] for setting, values in options.items()}
+    for setting, values in options.items():
+        best = min((best | {setting: value} for value in values), key=score)
+    return best
+
+
+def stored_run(peer: str, name: str, run: int, settings: dict) -> dict:
+    """The record of a run, which is made now unless it is already stored."""
+    for row in records.read(peer, name):
+        if (row["run"], row["settings"]) == (run, settings):
+            return row
+    return records.add(peer, name, run, settings, *timed_run(peer, name, run, settings))
+
+
+def timed_run(peer: str, name: str, run: int, settings: dict) -> tuple[np.ndarray, float]:
+    """The peer's answer and its CPU time."""
+    objective = Objective(suite.load(name), run, shared=peer.endswith("-crn"))
+    start = time.process_time()
+    point = PEERS[peer](objective, **settings)
+    return objective.decision(point), time.process_time() - start
