@@ -1,6 +1,7 @@
 """Find the decision with the lowest tail quantile of a noisy simulator."""
 
 from jaxquant import estimators, kriging, problems, search, surfaces
+from jaxquant.algorithms.etsso_settings import etsso_q, etsso_qml, tsso_qml
 from jaxquant.algorithms.requests import Requests
 from jaxquant.algorithms.result import Result, Status
 from jaxquant.runners.compiled import run, step
@@ -11,6 +12,8 @@ __all__ = [
     "Result",
     "Status",
     "estimators",
+    "etsso_q",
+    "etsso_qml",
     "kriging",
     "problems",
     "replicate",
@@ -18,4 +21,5 @@ __all__ = [
     "search",
     "step",
     "surfaces",
+    "tsso_qml",
 ]
