@@ -1,6 +1,6 @@
 """Find the decision with the lowest tail quantile of a noisy simulator."""
 
-from jaxquant import estimators, kriging, problems, search, surfaces
+from jaxquant import estimators, kriging, plot, problems, search, surfaces
 from jaxquant.algorithms.etsso_settings import etsso_q, etsso_qml, tsso_qml
 from jaxquant.algorithms.requests import Requests
 from jaxquant.algorithms.result import Result, Status
@@ -15,6 +15,7 @@ __all__ = [
     "etsso_q",
     "etsso_qml",
     "kriging",
+    "plot",
     "problems",
     "replicate",
     "run",

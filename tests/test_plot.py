@@ -1,0 +1,152 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from jaxquant import kriging, plot
+from jaxquant.algorithms.result import History, Result, Surface
+
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+class Bowl:
+    """Two outputs, |x - 0.3|² and one more than that, each with standard deviation 0.1."""
+
+    def predict(self, x):
+        mean = np.sum((x - 0.3) ** 2, axis=1, keepdims=True) + [0, 1]
+        return jax.device_put((mean, np.full_like(mean, 0.01)))
+
+
+def result_in(bounds, model=None, sign=1):
+    """A run with three design points and a padded row."""
+    bounds = np.array(bounds, float)
+    design = bounds[:, 0] + np.outer([0.1, 0.3, 0.9, 0.5], bounds[:, 1] - bounds[:, 0])
+    history = History(design[[0, 1, 1]], np.array([3.0, 2, 2]), np.array([20, 90, 90]), None)
+    surface = Surface(model or Bowl(), np.array([0.6, 0.95]), bounds, 0.0, sign)
+    replications = np.array([20, 50, 20, 0])
+    return Result(design[1], 2.0, None, False, 90, 1, 0, design, replications, history, surface)
+
+
+def drawn(ax, label):
+    (artist,) = [child for child in ax.get_children() if child.get_label() == label]
+    return np.asarray(artist.get_xydata() if artist in ax.lines else artist.get_offsets()).T
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_curves_of_a_result(ax):
+    result = result_in([(0, 1)])
+    assert plot.curves(result, truth=lambda x, level: x[:, 0] * level, ax=ax) is ax
+    x, y = drawn(ax, "level 0.95")
+    np.testing.assert_allclose(y, (x - 0.3) ** 2 + 1)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), 0.6 * x)
+    band = ax.collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose(abs(band[:, 1] - (band[:, 0] - 0.3) ** 2), 0.196)
+    np.testing.assert_allclose(drawn(ax, "design")[0], [0.1, 0.3, 0.9])
+    np.testing.assert_allclose(drawn(ax, "best"), [[0.3], [1]])
+    bars = ax.child_axes[0].collections[0].get_segments()
+    assert [bar[1, 1] for bar in bars] == [20, 50, 20]
+    ax.figure.draw_without_rendering()
+
+
+def test_curves_of_any_surface_skip_fixed_coordinates(ax):
+    bounds = [(1.3, 1.3), (0, 2)]
+    plot.curves(Bowl(), bounds, outputs=[0], labels=["bowl"], truth=lambda x: x[:, 0], ax=ax)
+    x, y = drawn(ax, "bowl")
+    np.testing.assert_allclose(y, (x - 0.3) ** 2 + 1)
+    np.testing.assert_allclose(drawn(ax, "truth")[1], 1.3)
+
+
+def test_contours_put_each_coordinate_on_its_axis(ax):
+    plot.contours(result_in([(0, 1), (-2, 4)]), ax=ax)
+    filled, design, best = ax.collections
+    assert filled.get_paths()[0].contains_point((0.3, 0.4))
+    assert not filled.get_paths()[0].contains_point((0.3, 2))
+    assert len(design.get_offsets()) == 3
+    np.testing.assert_allclose(best.get_offsets(), [[0.3, -0.2]])
+
+
+@pytest.mark.parametrize("height", [0.0, 1e9])
+def test_contours_of_a_flat_surface(ax, height):
+    class Flat:
+        def predict(self, x):
+            return np.full((len(x), 1), height), np.zeros((len(x), 1))
+
+    lower, upper = plot.contours(Flat(), [(0, 1)] * 2, ax=ax).collections[0].levels
+    assert lower < height < upper
+
+
+def test_slices_pass_through_the_best_point():
+    result = result_in([(0, 1), (0, 2), (1, 1), (0, 3)])
+    axes = plot.slices(result)
+    pyplot.close(axes[0].figure)
+    assert [ax.get_xlabel() for ax in axes] == ["x[0]", "x[1]", "x[3]"]
+    x, y = drawn(axes[1], "level 0.95")
+    np.testing.assert_allclose(y, 1 + (x - 0.3) ** 2 + 0.7**2 + 0.6**2)
+
+
+def test_progress_compares_runs_at_equal_budgets(ax):
+    single = result_in([(0, 1)])
+    spent = np.array([[10, 20, 40], [10, 30, 40], [15, 40, 40]])
+    x = np.array([[9.0, 5, 1], [8, 2, 0], [7, 3, 3]])[..., None]
+    batch = single.replace(history=History(x, None, spent, None))
+    plot.progress({"batch": batch, "single": single}, lambda x: 2 * x[..., 0], ax=ax)
+    np.testing.assert_allclose(drawn(ax, "batch"), [[15, 20, 30, 40], [16, 14, 10, 2]])
+    np.testing.assert_allclose(drawn(ax, "single"), [[20, 90], [0.2, 0.6]])
+    assert plot.progress(single, ax=ax).lines[-1].get_ydata().tolist() == [3, 2]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_residuals_match_a_model_without_the_point(ax, sign):
+    x = np.linspace(0, 1, 6)[:, None]
+    y, noise = np.sin(5 * x) + [3, 4], np.tile(0.04 * np.eye(2), (6, 1, 1))
+    observed = np.arange(6)[:, None] < [6, 4]
+    fixed = kriging.Hyperparameters(np.full((2, 1), 0.3), np.ones(2), np.ones(1))
+    model = kriging.cokriging(x, y, noise, fixed, observed=observed)
+    without = kriging.cokriging(x, y, noise, fixed, observed=observed & (x > 0))
+    mean, variance = (float(part[0, 1]) for part in without.predict(x[:1]))
+    points = drawn(plot.residuals(result_in([(0, 1)], model, sign), ax=ax), "level 0.95")
+    assert points.shape == (2, 4)
+    expected = [mean, (y[0, 1] - mean) / np.sqrt(variance + 0.04)]
+    np.testing.assert_allclose(sign * points[:, 0], expected, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda ax: plot.curves(result_in([(0, 1)] * 2), ax=ax), "needs 1 free coordinate"),
+        (lambda ax: plot.contours(result_in([(0, 1)]), ax=ax), "needs 2 free coordinates"),
+        (lambda ax: plot.curves(Bowl(), ax=ax), "bounds is needed"),
+        (lambda ax: plot.curves(Bowl(), (0, 1), outputs=[2], ax=ax), "indices below 2"),
+        (lambda ax: plot.curves(Bowl(), (0, 1), labels=["a"], ax=ax), "expected 2"),
+        (lambda ax: plot.slices(Bowl(), (0, 1)), "through is None"),
+        (lambda ax: plot.slices(result_in([(0, 1)] * 2), axes=[ax]), "got 1 axes"),
+        (lambda ax: plot.curves(3), "expected a Result or a surface"),
+        (lambda ax: plot.progress([3]), "expected a Result"),
+        (lambda ax: plot.residuals(Bowl()), "needs a kriging model"),
+    ],
+)
+def test_bad_input(call, message, ax):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(ax)
+
+
+def test_a_batch_is_refused():
+    with pytest.raises(ValueError, match="batch of runs"):
+        plot.curves(jax.tree.map(lambda leaf: np.stack([leaf] * 2), result_in([(0, 1)])))
+
+
+def test_matplotlib_is_needed_only_for_drawing():
+    script = (
+        "import sys; sys.modules['matplotlib'] = None; import jaxquant as jq; jq.plot.progress({})"
+    )
+    process = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "pip install 'jaxquant[plot]'" in process.stderr.splitlines()[-1]
