@@ -59,7 +59,8 @@ class Store(PyTree):
         Equal points share a row. A row past the capacity means that there is no room.
         """
         known = _equal(x, self.x) & self.used[None, :]
-        twins = _equal(x, x) & (n > 0)[None, :]
+        # XLA may compute x anew for each side and round it differently, so x == x can be false.
+        twins = (_equal(x, x) | jnp.eye(len(x), dtype=bool)) & (n > 0)[None, :]
         earlier_twins = jnp.tril(twins, -1)
         is_known = known.any(axis=1)
         opens_row = (n > 0) & ~is_known & ~earlier_twins.any(axis=1)
