@@ -77,16 +77,33 @@ def nonnegative_fit(
     return lax.while_loop(lambda carry: carry[1] & (carry[0] < 10 * len(index)), step, carry)[2]
 
 
-def coefficient_noise(
-    curves: Float[Array, "n k"], widths: Float[Array, " k"], basis: Float[Array, "q k"]
-) -> Float[Array, "n q"]:
-    """The Monte Carlo variance of each unconstrained coefficient, times the number of runs."""
+def principal_modes(
+    deviations: Float[Array, "n k"], widths: Float[Array, " k"], basis: Float[Array, "q k"]
+) -> Float[Array, "q k"]:
+    """Orthonormal functions in the basis's span along which the `deviations` are uncorrelated.
+
+    A mode along which they vary by no more than rounding error is returned as zero.
+    """
     root = jnp.sqrt(widths)[None]
-    largest = jnp.abs(basis).max()
+    largest = jnp.abs(basis * root).max()
     unit = jnp.where(largest > 0, largest, 1)
-    dual = jnp.linalg.pinv((basis / unit * root).T, rtol=1e-4) / root
-    rises = jnp.diff(curves, axis=1, prepend=curves[:, :1]) / unit
-    influence = jnp.cumsum(rises[:, None] * ((dual + jnp.roll(dual, 1, 1)) / 2)[None], axis=2)
+    frame, _ = jnp.linalg.qr((basis * root / unit).T)
+    coordinates = dot(deviations * root / unit, frame)
+    _, rotation = jnp.linalg.eigh(dot(coordinates.T, coordinates))
+    varies = jnp.abs(dot(coordinates, rotation)).max(axis=0) > 30 * jnp.finfo(basis.dtype).eps
+    return jnp.where(varies[:, None], dot(frame, rotation).T / root, 0)
+
+
+def sampling_variance(
+    curves: Float[Array, "n k"], widths: Float[Array, " k"], modes: Float[Array, "q k"]
+) -> Float[Array, "n q"]:
+    """The variance of each empirical curve's coordinate along each mode, times its sample size.
+
+    The coordinate ∫ a(p) Q(p) dp is an L-statistic: its influence at level u is ∫^u a dQ.
+    """
+    between = (modes + jnp.roll(modes, 1, axis=1)) / 2
+    rises = jnp.diff(curves, axis=1, prepend=curves[:, :1])
+    influence = jnp.cumsum(rises[:, None] * between[None], axis=2)
     return dot((influence - dot(influence, widths)[..., None]) ** 2, widths)
 
 
