@@ -156,7 +156,9 @@ def measure(part: str, repetitions: int) -> None:
 
 def report() -> None:
     paths = [RESULTS / f"{part}.json" for part in PARTS]
-    rows = {k: v for path in paths if path.exists() for k, v in json.loads(path.read_text()).items()}
+    rows = {
+        k: v for path in paths if path.exists() for k, v in json.loads(path.read_text()).items()
+    }
     print("| method | among the best five | 95% interval | median rank | mean regret |")
     print("| --- | --- | --- | --- | --- |")
     for name, row in rows.items():

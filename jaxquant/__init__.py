@@ -2,6 +2,7 @@
 
 from jaxquant import estimators, kriging, plot, problems, search, surfaces
 from jaxquant.algorithms.etsso_settings import etsso_q, etsso_qml, tsso_qml
+from jaxquant.algorithms.qfei import qfei
 from jaxquant.algorithms.requests import Requests
 from jaxquant.algorithms.result import Result, Status
 from jaxquant.runners.compiled import run, step
@@ -17,6 +18,7 @@ __all__ = [
     "kriging",
     "plot",
     "problems",
+    "qfei",
     "replicate",
     "run",
     "search",

@@ -8,11 +8,13 @@ from typing import Any
 from jaxquant.algorithms.arguments import as_choice
 from jaxquant.algorithms.base import Algorithm
 from jaxquant.algorithms.etsso_settings import etsso_q, etsso_qml, tsso_qml
+from jaxquant.algorithms.qfei import qfei
 
 METHODS: dict[str, Callable[..., Algorithm]] = {
     "etsso-qml": etsso_qml,
     "etsso-q": etsso_q,
     "tsso-qml": tsso_qml,
+    "qfei": qfei,
 }
 
 

@@ -15,7 +15,7 @@ from jaxquant.algorithms.base import Algorithm
 from jaxquant.algorithms.finite import finite_losses
 from jaxquant.algorithms.state import Sizes, State, Verdict
 from jaxquant.algorithms.task import Task, make_task
-from jaxquant.estimators import quantile
+from jaxquant.estimators.order import rank, sort
 from jaxquant.search import latin_hypercube, log_expected_improvement
 from jaxquant.surfaces.emulator import Emulator, posterior
 from jaxquant.surfaces.emulator_fit import GRID, TRANSFORMS, emulate
@@ -85,11 +85,12 @@ class QFEI(Algorithm):
         return _Memory(blank, jnp.zeros(()), candidates, jnp.array(False))
 
     def _estimate(self, outputs: Float[Array, " size"], where: Bool[Array, " size"]) -> _Estimate:
-        # Two standard errors of the rank to either side give the nominal variance without a sort.
+        # Two standard errors of the rank to either side span four of the quantile.
         level = self.task.level
         reach = 2 * jnp.sqrt(level * (1 - level) / where.sum(dtype=level.dtype))
         around = jnp.clip(jnp.stack([level - reach, level, level + reach]), 0, 1)
-        values = quantile(outputs, jnp.concatenate([around, self._grid]), where)
+        ranks = rank(jnp.concatenate([around, self._grid]), where.sum())
+        values = sort(jnp.where(where, outputs, jnp.inf))[ranks - 1]
         error = (values[2] - values[0]) / (around[2] - around[0]) * reach / 2
         return _Estimate(values[3:], self.task.sign * values[1], error**2)
 

@@ -1,5 +1,6 @@
 """Test problems whose quantiles and optima are known exactly."""
 
+from jaxquant.problems.maintenance import maintenance
 from jaxquant.problems.multimodal import ackley, levy, rastrigin
 from jaxquant.problems.one_dimensional import experiment1, experiment2, figure1
 from jaxquant.problems.problem import Problem
@@ -12,6 +13,7 @@ __all__ = [
     "experiment2",
     "figure1",
     "levy",
+    "maintenance",
     "mm1",
     "rastrigin",
 ]

@@ -3,4 +3,10 @@
 Each has `predict(x[q, d]) -> (mean[q, m], variance[q, m])`, as the kriging models do.
 """
 
-__all__: list[str] = []
+from jaxquant.surfaces.emulator import Emulator
+from jaxquant.surfaces.emulator_fit import fit_emulator
+
+__all__ = [
+    "Emulator",
+    "fit_emulator",
+]

@@ -33,9 +33,7 @@ def magic_points(
         count, chosen, coefficients, gaps = carry
         chosen = chosen.at[count].set(jnp.argmax(gaps).astype(chosen.dtype))
         basis = _rows(fixed, chosen)
-        coefficients = jax.vmap(nonnegative_fit, (None, 0, 0))(
-            *_reduce(basis, fixed), coefficients
-        )
+        coefficients = jax.vmap(nonnegative_fit, (None, 0, 0))(*_reduce(basis, fixed), coefficients)
         gaps = jnp.linalg.norm(fixed - dot(coefficients, basis), axis=1)
         return count + 1, chosen, coefficients, gaps
 
@@ -125,7 +123,9 @@ def _least_squares(
     """The best coefficients if those that are not `free` are zero, and the residual."""
     # A row for each coefficient holds it at zero or, if it is free, keeps the rank full.
     ridge = jnp.finfo(matrix.dtype).eps * jnp.linalg.norm(lax.stop_gradient(matrix), axis=0)
-    stacked = jnp.concatenate([jnp.where(free[None], matrix, 0), jnp.diag(jnp.where(free, ridge, 1))])
+    stacked = jnp.concatenate(
+        [jnp.where(free[None], matrix, 0), jnp.diag(jnp.where(free, ridge, 1))]
+    )
     frame, triangle = jnp.linalg.qr(stacked)
     frame = frame[: len(target)]
     coordinates = dot(target, frame)
@@ -141,7 +141,9 @@ def _differentiable(coefficients: Array, basis: Array, vectors: Array) -> Array:
 
 
 @_differentiable.defjvp
-def _differentiable_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _differentiable_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     def refit(basis: Array, vectors: Array) -> Array:
         return jax.vmap(_least_squares, (None, 0, 0))(basis.T, vectors, primals[0] > 0)[0]
 
