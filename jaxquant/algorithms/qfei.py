@@ -59,6 +59,7 @@ class QFEI(Algorithm):
 
     design: Float[Array, "n d"] | None
     candidates: Float[Array, "c d"] | None
+    grid: Float[Array, " k"]
     tolerance: Float[Array, ""]
     design_size: int = static()
     candidate_count: int = static()
@@ -72,13 +73,9 @@ class QFEI(Algorithm):
         rounds = math.ceil(self.task.search_budget / self.reps)
         return Sizes(self.capacity, self.design_size * self.reps, rounds - self.design_size)
 
-    @property
-    def _grid(self) -> Float[Array, " k"]:
-        return jnp.sort(jnp.append(GRID, self.task.level))
-
     def _start(self) -> _Memory:
         x = jnp.zeros((self.capacity, self.task.dimension))
-        curves, runs = jnp.zeros((len(x), len(GRID) + 1)), jnp.zeros(len(x), jnp.int32)
+        curves, runs = jnp.zeros((len(x), len(self.grid))), jnp.zeros(len(x), jnp.int32)
         shapes = jax.eval_shape(self._fit, x, curves, runs, None)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         candidates = jnp.zeros((self.candidate_count, self.task.dimension))
@@ -89,7 +86,7 @@ class QFEI(Algorithm):
         level = self.task.level
         reach = 2 * jnp.sqrt(level * (1 - level) / where.sum(dtype=level.dtype))
         around = jnp.clip(jnp.stack([level - reach, level, level + reach]), 0, 1)
-        ranks = rank(jnp.concatenate([around, self._grid]), where.sum())
+        ranks = rank(jnp.concatenate([around, self.grid]), where.sum())
         values = sort(jnp.where(where, outputs, jnp.inf))[ranks - 1]
         error = (values[2] - values[0]) / (around[2] - around[0]) * reach / 2
         return _Estimate(values[3:], self.task.sign * values[1], error**2)
@@ -124,11 +121,15 @@ class QFEI(Algorithm):
     def _next_point(self, state: State) -> Float[Array, " d"]:
         """The untried candidate of greatest EI (eq. 35); failing that, the best point again."""
         memory, store = state.memory, state.store
-        mean, variance = memory.objective.predict(memory.candidates)
-        promise = log_expected_improvement(mean[:, 0], jnp.sqrt(variance[:, 0]), memory.best)
-        same = (memory.candidates[:, None] == store.x[None]).all(axis=2)
-        untried = ~(same & store.used[None]).any(axis=1)
-        choice = jnp.argmax(jnp.where(untried, jnp.nan_to_num(promise, nan=-jnp.inf), -jnp.inf))
+
+        def assess(x: Array) -> tuple[Array, Array]:
+            mean, variance = memory.objective.predict(x)
+            promise = log_expected_improvement(mean[:, 0], jnp.sqrt(variance[:, 0]), memory.best)
+            tried = (x.T[:, :, None] == store.x.T[:, None]).all(axis=0) & store.used[None]
+            return jnp.fmax(promise, jnp.finfo(x.dtype).min), ~tried.any(axis=1)
+
+        promise, untried = (part.ravel() for part in lax.map(assess, _blocks(memory.candidates)))
+        choice = jnp.argmax(jnp.where(untried, promise, -jnp.inf))
         room = (store.size < store.capacity) & (store.runs + self.reps <= self.task.search_budget)
         return jnp.where(
             room & untried.any(), memory.candidates[choice], store.x[state.verdict.row]
@@ -149,11 +150,17 @@ class QFEI(Algorithm):
 
     def _fit(self, x: Array, curves: Array, runs: Array, start: Any) -> Objective:
         settings = self.basis_size, self.tolerance, self.transform, self.task.bounds
-        emulator = emulate(x, curves, runs, self._grid, *settings, start)
+        emulator = emulate(x, curves, runs, self.grid, *settings, start)
         return Objective(emulator, self.task.level, self.task.sign)
 
     def _model(self, state: State) -> tuple[Objective, Array]:
         return state.memory.objective, self.task.level[None]
+
+
+def _blocks(points: Float[Array, "c d"]) -> Float[Array, "blocks size d"]:
+    """Blocks small enough for the cache. The last is filled up with the first points again."""
+    size = min(len(points), 256)
+    return jnp.resize(points, (math.ceil(len(points) / size), size, points.shape[1]))
 
 
 def qfei(
@@ -193,6 +200,7 @@ def qfei(
     200
     """
     shared = {"direction": direction, "validation_runs": validation_runs, "on_failure": on_failure}
+    level = as_level("level", level)
     task = make_task(bounds, level=level, budget=budget, **shared)
     fewest = task.dimension + 2  # a linear trend, and one point more
     if candidates is None:
@@ -224,6 +232,7 @@ def qfei(
         task=task,
         design=start,
         candidates=candidates,
+        grid=jnp.asarray(np.sort(np.append(GRID, level)), float),
         tolerance=jnp.asarray(tolerance, float),
         design_size=size,
         candidate_count=count,
@@ -246,7 +255,6 @@ def _points_or_count(
     return jnp.asarray(points), count
 
 
-def _fewest_reps(level: Any) -> int:
+def _fewest_reps(level: float) -> int:
     """Enough runs to expect two beyond the quantile."""
-    level = as_level("level", level)
     return max(round(2 / min(level, 1 - level)), 10)
