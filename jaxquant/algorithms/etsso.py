@@ -1,35 +1,43 @@
-"""eTSSO-QML: Algorithm 1 of Wang, Ng and Haskell (2019), whose line numbers the comments cite."""
+"""eTSSO-QML: Algorithm 1 of Wang, Ng and Haskell (2019), whose line numbers are cited here.
+
+Each round asks for the runs of one stage, and then learns from them:
+
+    DESIGN      _design_stage       _update_model, and r0 by cross-validation
+    SEARCH      _searching_stage    _update_budget
+    ALLOCATE    _allocation_stage   _update_model, and on to the next SEARCH
+"""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxquant import estimators, search
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.base import Algorithm
-from jaxquant.algorithms.etsso_model import Fit, Metamodel
-from jaxquant.algorithms.requests import search_key
+from jaxquant.algorithms.etsso_model import Metamodel, Posterior, first_level_is_valid
 from jaxquant.algorithms.state import Sizes, State, Verdict
 from jaxquant.search.allocation import apportion
 
-DESIGN, SEARCH, ALLOCATE = range(3)
+DESIGN, SEARCH, ALLOCATE = np.arange(3, dtype=np.int32)
 
 
 class Memory(PyTree):
-    """What the paper's Table 2 lists, and the last fit."""
+    """What the paper's Table 2 lists, and the last model."""
 
     stage: Int[Array, ""]
-    iteration: Int[Array, ""]  # k; 0 during the design
+    iteration: Int[Array, ""]  # k; 0 until the design is finished
     reps: Int[Array, ""]  # r0
     budget: Int[Array, ""]  # B_k
-    runs: Int[Array, ""]  # of the coming round: for each design point, or to allocate
+    to_allocate: Int[Array, ""]
     tolerance: Float[Array, ""]  # C0
     sets: Bool[Array, "n m"]  # E_l
     guiding: Int[Array, ""]  # h(k)
-    fit: Fit
+    posterior: Posterior
 
 
 class ETSSO(Algorithm):
@@ -38,7 +46,6 @@ class ETSSO(Algorithm):
     metamodel: Metamodel
     design: Any  # the initial points, or None for a Latin hypercube
     reps: Int[Array, ""]
-    most_reps: Int[Array, ""]  # the limit for cross-validation
     tolerance: Float[Array, ""]  # NaN: take it from the design
     effort: Any
     design_size: int = static()
@@ -54,17 +61,17 @@ class ETSSO(Algorithm):
         return Sizes(self.capacity, self.task.search_budget, iterations)
 
     def _start(self) -> Memory:
-        fit, zero = self.metamodel.blank(self.task, self.capacity), jnp.int32(0)
+        posterior, zero = self.metamodel.blank(self.task, self.capacity), jnp.int32(0)
         return Memory(
-            stage=jnp.int32(DESIGN),
+            stage=jnp.asarray(DESIGN),
             iteration=zero,
             reps=self.reps,
             budget=self.reps,
-            runs=self.reps,
+            to_allocate=zero,
             tolerance=self.tolerance,
-            sets=jnp.zeros_like(fit.observed),
+            sets=posterior.observed,
             guiding=zero,
-            fit=fit,
+            posterior=posterior,
         )
 
     def _estimate(self, outputs: Float[Array, " size"], where: Bool[Array, " size"]) -> Any:
@@ -72,134 +79,132 @@ class ETSSO(Algorithm):
         return self.task.sign * values, noise
 
     def _propose(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Array, Array]:
-        state = state.replace(memory=self._skip_search_if_full(state))
+        state = self._skip_search_if_full(state)
         stages = self._design_stage, self._searching_stage, self._allocation_stage
-        return state.memory, *lax.switch(state.memory.stage, stages, state)
+        return state.memory, *lax.switch(state.memory.stage, stages, state, key)
 
     def _update(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Verdict]:
-        searched = state.asked & (state.memory.stage == SEARCH)
         memory = lax.cond(
-            searched, lambda: self._update_budget(state), lambda: self._update_model(state, key)
+            state.asked & (state.memory.stage == SEARCH),
+            lambda: self._update_budget(state).memory,
+            lambda: self._advance(self._update_model(state)).memory,
         )
-        best = self._best(state.replace(memory=memory))  # line 21
-        losses, variances = losses_and_variances(state)
+        best = self._best(state.replace(memory=memory))
+        loss, variance = (table[best, -1] for table in losses_and_variances(state))
         level = self.metamodel.levels[memory.guiding]
-        return memory, Verdict(
-            best, losses[best, -1], variances[best, -1], level, memory.stage == SEARCH
-        )
+        return memory, Verdict(best, loss, variance, level, memory.stage == SEARCH)
 
     def _model(self, state: State) -> tuple[Any, Array]:
-        return self.metamodel.surface(self.task, state.store.x, state.estimates, state.memory.fit)
+        return state.memory.posterior, self.metamodel.column_levels(state.memory.posterior)
 
-    def _design_stage(self, state: State) -> tuple[Array, Array]:
-        """Line 3. Cross-validation may come back for more runs at the same points."""
+    def _design_stage(self, state: State, key: Key[Array, ""]) -> tuple[Array, Array]:
+        """Line 3: r0 runs at each initial point."""
         points = self.design
         if points is None:
-            key = search_key(state.key, 0)
             unit = search.latin_hypercube(key, self.design_size, self.task.dimension)
             points = self.task.from_unit(unit)
-        runs = jnp.where(jnp.arange(self.capacity) < self.design_size, state.memory.runs, 0)
-        return state.store.x.at[: self.design_size].set(points), runs
+        return _new_points(state, points)
 
-    def _searching_stage(self, state: State) -> tuple[Array, Array]:
-        """Lines 9 and 10: r0 runs where the last fit expects the most improvement."""
-        runs = jnp.zeros_like(state.store.replications).at[0].set(state.memory.reps)
-        return state.store.x.at[0].set(state.memory.fit.next_point), runs
+    def _searching_stage(self, state: State, key: Key[Array, ""]) -> tuple[Array, Array]:
+        """Lines 9 and 10: r0 runs where the expected improvement is highest."""
+        point = self.metamodel.next_point(self.task, state.store.x, state.memory.posterior, key)
+        return _new_points(state, point[None])
 
-    def _update_budget(self, state: State) -> Memory:
+    def _update_budget(self, state: State) -> State:
         """Line 12. B_k includes the r0 runs that the new point has just had."""
-        memory = state.memory
+        store, memory = state.store, state.memory
         variances = losses_and_variances(state)[1][:, memory.guiding]
         noise = jnp.max(variances, where=self._judged(state) & jnp.isfinite(variances), initial=0)
-        grown = search.iteration_budget(memory.budget, noise, memory.fit.next_variance)
-        needed = memory.reps + self._shortfalls(state).sum(dtype=jnp.int32)
+        spatial = self.metamodel.variance(memory.posterior, store.x[store.size - 1])
+        grown = search.iteration_budget(memory.budget, noise, spatial)
+        needed = memory.reps + self._lacking(state)
         budget = jnp.maximum(needed, jnp.where(memory.iteration > 1, grown, 0))
-        return memory.replace(stage=jnp.int32(ALLOCATE), budget=budget, runs=budget - memory.reps)
+        return remember(state, stage=ALLOCATE, budget=budget, to_allocate=budget - memory.reps)
 
-    def _allocation_stage(self, state: State) -> tuple[Array, Array]:
+    def _allocation_stage(self, state: State, key: Key[Array, ""]) -> tuple[Array, Array]:
         """Lines 13 and 14: bring every point up to r_k runs, and share the rest by OCBA."""
         store, memory, shortfalls = state.store, state.memory, self._shortfalls(state)
-        runs = jnp.minimum(memory.runs, self._remaining(state))
-        top_up = jnp.where(
-            shortfalls.sum() > runs, apportion(shortfalls.astype(store.x.dtype), runs), shortfalls
-        )
-        losses, variances = (column[:, memory.guiding] for column in losses_and_variances(state))
+        runs = jnp.minimum(memory.to_allocate, self._remaining(state))
+        rationed = apportion(shortfalls.astype(store.x.dtype), runs)
+        top_up = jnp.where(self._lacking(state) > runs, rationed, shortfalls)
+        losses, variances = (table[:, memory.guiding] for table in losses_and_variances(state))
         held = store.replications + top_up
         variances *= store.replications / jnp.maximum(held, 1)  # as they will be after the top-up
-        return store.x, top_up + search.ocba(
-            losses, variances, held, runs - top_up.sum(), store.used
-        )
+        shares = search.ocba(losses, variances, held, runs - top_up.sum(), store.used)
+        return store.x, top_up + shares
 
-    def _update_model(self, state: State, key: Key[Array, ""]) -> Memory:
-        """Lines 4 to 6 after the design, and 16 to 20 after an allocation."""
-        memory = state.memory.replace(tolerance=self._tolerance(state))
-        memory = memory.replace(sets=self._sets(state.replace(memory=memory)))
-        guiding = search.guiding_level(memory.sets, spent=state.store.runs, effort=self.effort)
-        state = state.replace(memory=memory.replace(guiding=guiding * (memory.stage != DESIGN)))
+    def _update_model(self, state: State) -> State:
+        """Lines 4 and 5 after the design, and 16 to 20 after an allocation."""
+        store = state.store
+        state = remember(state, tolerance=self._tolerance(state))
+        state = remember(state, sets=self._sets(state))
+        guiding = search.guiding_level(state.memory.sets, spent=store.runs, effort=self.effort)
+        state = remember(state, guiding=jnp.where(state.memory.iteration > 0, guiding, 0))
         # The last fit guides nothing. It takes every level, to be the result's surface.
-        observed = jnp.where(
-            self._searched(state), state.store.used[:, None], self._observed(state)
+        observed = jnp.where(self._searched(state), store.used[:, None], self._observed(state))
+        posterior = self.metamodel.refit(
+            self.task, store.x, state.estimates, observed, state.memory.posterior
         )
-        fit = self.metamodel.refit(
-            self.task,
-            state.store.x,
-            state.estimates,
-            observed,
-            memory.fit,
-            key,
-            self.cross_validate,
-        )
-        return self._advance(state.replace(memory=state.memory.replace(fit=fit)))
+        return remember(state, posterior=posterior)
 
-    def _advance(self, state: State) -> Memory:
-        """Start the next iteration, or double r0 while the design fails cross-validation (4.1)."""
+    def _advance(self, state: State) -> State:
+        """Line 22. Runs that were not asked for leave the stage as it is."""
+        onward = remember(state, stage=SEARCH, iteration=state.memory.iteration + 1)
+        if self.cross_validate:
+            onward = self._validate_design(state, onward)
+        return choose(state.asked, onward, state)
+
+    def _validate_design(self, state: State, onward: State) -> State:
+        """Section 4.1: double r0 while the first model fails, up to half the budget in all."""
         memory = state.memory
-        doubled = jnp.minimum(2 * memory.reps, self.most_reps)
-        again = (memory.stage == DESIGN) & ~memory.fit.valid & (doubled > memory.reps)
-        again, onward = state.asked & again, state.asked & ~again
-        return memory.replace(
-            stage=jnp.where(onward, SEARCH, memory.stage),
-            iteration=memory.iteration + onward,
-            reps=jnp.where(again, doubled, memory.reps),
-            budget=jnp.where(again, doubled, memory.budget),
-            runs=jnp.where(again, doubled - memory.reps, memory.runs),
+        reps = jnp.minimum(2 * memory.reps, self.task.search_budget // (2 * self.design_size))
+        again = remember(state, stage=ALLOCATE, reps=reps, budget=reps)
+        again = remember(again, to_allocate=self._lacking(again))
+        fails = lax.cond(
+            (memory.iteration == 0) & (reps > memory.reps) & (again.memory.to_allocate > 0),
+            lambda: ~first_level_is_valid(memory.posterior, state.estimates),
+            lambda: False,
         )
+        return choose(fails, again, onward)
 
-    def _skip_search_if_full(self, state: State) -> Memory:
+    def _skip_search_if_full(self, state: State) -> State:
         """Without room or runs for a new point, an iteration is an allocation alone."""
-        memory, remaining = state.memory, self._remaining(state)
-        full = (state.store.size >= self.capacity) | (remaining < memory.reps)
+        memory = state.memory
+        full = (state.store.size >= self.capacity) | (self._remaining(state) < memory.reps)
         full |= memory.iteration > self.capacity - self.design_size
-        skip = full & (memory.stage == SEARCH)
-        budget = jnp.maximum(2 * memory.budget, self._shortfalls(state).sum(dtype=jnp.int32))
-        return memory.replace(
-            stage=jnp.where(skip, ALLOCATE, memory.stage),
-            budget=jnp.where(skip, budget, memory.budget),
-            runs=jnp.where(skip, budget, memory.runs),
-        )
+        budget = jnp.maximum(2 * memory.budget, self._lacking(state))
+        skipped = remember(state, stage=ALLOCATE, budget=budget, to_allocate=budget)
+        return choose(full & (memory.stage == SEARCH), skipped, state)
 
     def _shortfalls(self, state: State) -> Int[Array, " n"]:
         """What each point lacks of r_k runs (Assumption 4.1)."""
-        least = self.schedule(state.memory.iteration, state.memory.reps)
+        store, iteration, reps = state.store, state.memory.iteration, state.memory.reps
+        least = jnp.where(iteration > 0, self.schedule(iteration, reps), reps)
         least = jnp.minimum(jnp.ceil(least), self.task.search_budget).astype(jnp.int32)
-        lacking = jnp.maximum(least - state.store.replications, 0)
-        return jnp.where(state.store.used, lacking, 0)
+        return jnp.where(store.used, jnp.maximum(least - store.replications, 0), 0)
 
-    def _tolerance(self, state: State) -> Float[Array, ""]:
-        """C0: from the design (4.1), then raised so that h(k) reaches the objective (4.4)."""
-        store, memory, variances = state.store, state.memory, losses_and_variances(state)[1]
-        initial = search.initial_tolerance(variances, store.used)
-        initial = jnp.where(jnp.isnan(self.tolerance), initial, self.tolerance)
-        later = self._raised_tolerance(state) if self.effort is None else memory.tolerance
-        later = jnp.where(state.asked, later, memory.tolerance)
-        return jnp.where(memory.stage == DESIGN, initial, later)
+    def _lacking(self, state: State) -> Int[Array, ""]:
+        """The sum of the shortfalls, held below integer overflow."""
+        shortfalls, most = self._shortfalls(state), 2 * self.task.search_budget
+        within = shortfalls.sum(dtype=state.store.x.dtype) < most
+        return jnp.where(within, shortfalls.sum(dtype=jnp.int32), most)
 
     def _remaining(self, state: State) -> Int[Array, ""]:
         return self.task.search_budget - state.store.runs
 
+    def _tolerance(self, state: State) -> Float[Array, ""]:
+        """C0: from the design (4.1), then raised so that h(k) reaches the objective (4.4)."""
+        memory = state.memory
+        initial = search.initial_tolerance(losses_and_variances(state)[1], state.store.used)
+        initial = jnp.where(jnp.isnan(self.tolerance), initial, self.tolerance)
+        raised = jnp.where(state.asked, self._raised_tolerance(state), memory.tolerance)
+        return jnp.where(memory.iteration == 0, initial, raised)
+
     # The 2018 form of the algorithm differs in the rules from here on.
 
     def _raised_tolerance(self, state: State) -> Float[Array, ""]:
+        if self.effort is not None:
+            return state.memory.tolerance
         best = self._best(state)
         return search.raised_tolerance(
             state.memory.tolerance,
@@ -226,7 +231,7 @@ class ETSSO(Algorithm):
 
     def _best(self, state: State) -> Int[Array, ""]:
         """Lines 21 and 23: the lowest sample quantile at the objective level."""
-        return lowest(state.estimates[0][:, -1], state.store.used)
+        return lowest(state, state.store.used)
 
 
 def losses_and_variances(state: State) -> tuple[Float[Array, "n m"], Float[Array, "n m"]]:
@@ -236,5 +241,20 @@ def losses_and_variances(state: State) -> tuple[Float[Array, "n m"], Float[Array
     return losses, jnp.where(jnp.isfinite(losses), variances, jnp.inf)
 
 
-def lowest(losses: Float[Array, " n"], among: Bool[Array, " n"]) -> Int[Array, ""]:
-    return jnp.argmin(jnp.where(among, losses, jnp.inf)).astype(jnp.int32)
+def lowest(state: State, among: Bool[Array, " n"]) -> Int[Array, ""]:
+    return jnp.argmin(jnp.where(among, state.estimates[0][:, -1], jnp.inf)).astype(jnp.int32)
+
+
+def remember(state: State, **changes: Any) -> State:
+    return state.replace(memory=state.memory.replace(**changes))
+
+
+def choose(condition: Array, if_true: State, if_false: State) -> State:
+    """One of two states, at no cost for the arrays that they share."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def _new_points(state: State, points: Float[Array, "k d"]) -> tuple[Array, Array]:
+    """Requests for r0 runs at each of `points`, padded to the capacity."""
+    runs = jnp.where(jnp.arange(state.store.capacity) < len(points), state.memory.reps, 0)
+    return state.store.x.at[: len(points)].set(points), runs

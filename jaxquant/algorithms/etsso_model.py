@@ -13,25 +13,17 @@ from jaxquant.algorithms.finite import finite_losses, finite_noise
 from jaxquant.algorithms.task import Task
 from jaxquant.kriging.fitting import typical_lengthscale
 
+_FIT_STEPS = 25  # few, since each fit goes on from the last
 _SAME_POINT = 1e-6  # distances in the unit cube
 _NEARBY = 0.1
 
 
-class Fit(PyTree):
-    """What a run keeps of a fitted model, which is much smaller than the model."""
-
-    hyperparameters: kriging.Hyperparameters
-    observed: Bool[Array, "n m"]
-    next_point: Float[Array, " d"]
-    next_variance: Float[Array, ""]
-    valid: Bool[Array, ""]  # whether the first level passed cross-validation
-
-
-class Signed(PyTree):
-    """Losses from a model of `sign` times the losses."""
+class Posterior(PyTree):
+    """A model of `sign` times the losses, fitted to the estimates that are `observed`."""
 
     model: kriging.Model
     sign: Any
+    observed: Any
 
     def predict(self, x: Any) -> tuple[Array, Array]:
         mean, variance = self.model.predict(x)
@@ -46,16 +38,22 @@ class Metamodel(PyTree):
     prior: bool = static()
     penalty: Any = static()
     spatial: bool = static()  # whether EI takes the variance of eq. 7, or that of eq. 3
+    usual_points: int = static()  # most runs never have more, and fit without the other rows
 
-    def blank(self, task: Task, points: int) -> Fit:
-        """The start of the first fit. Its variances are left to the data's spread."""
+    def blank(self, task: Task, points: int) -> Posterior:
+        """A placeholder that starts the first fit. Its variances are left to the data's spread."""
         m, (lower, upper) = len(self.levels), task.bounds.T
-        lengthscales = (
-            typical_lengthscale(task.dimension) / 2 * jnp.where(task.free, upper - lower, 1)
-        )
+        widths = jnp.tile(jnp.where(task.free, upper - lower, 1), (m, 1))
         unknown = jnp.full(m, jnp.nan, lower.dtype)
-        start = kriging.Hyperparameters(jnp.tile(lengthscales, (m, 1)), unknown, unknown[1:])
-        return Fit(start, jnp.zeros((points, m), bool), lower, unknown[0], jnp.array(True))
+        lengthscales = typical_lengthscale(task.dimension) / 2 * widths
+        start = kriging.Hyperparameters(lengthscales, unknown, unknown[1:])
+        x, y, noise = (
+            jnp.zeros((points, *shape), lower.dtype) for shape in (lower.shape, (m,), (m, m))
+        )
+        observed = jnp.zeros((points, m), bool)
+        shapes = jax.eval_shape(self._condition, task, x, y, noise, observed, start)
+        model = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return Posterior(model.replace(hyperparameters=start), self._sign(task), observed)
 
     def refit(
         self,
@@ -63,84 +61,95 @@ class Metamodel(PyTree):
         x: Float[Array, "n d"],
         estimates: tuple[Array, Array],
         observed: Bool[Array, "n m"],
-        previous: Fit,
-        key: Key[Array, ""],
-        cross_validate: bool,
-    ) -> Fit:
-        """Fit the `observed` estimates, and maximize EI at the last level that has any."""
-        y, noise = self._data(task, estimates, observed)
-        model = kriging.fit_cokriging(
-            x,
-            y,
-            noise,
-            observed=observed,
-            bounds=task.bounds,
-            kernel=self.kernel,
-            prior=self.prior,
-            penalty=self.penalty,
-            start=previous.hyperparameters,
-        )
-        point, variance = self._search(task, model, x, observed, key)
-        valid = jnp.array(True)
-        if cross_validate:
-            valid = lax.cond(
-                observed[:, 1:].any(), lambda: valid, lambda: _valid(model, y, noise, observed)
-            )
-        return Fit(model.hyperparameters, observed, point, variance, valid)
+        previous: Posterior,
+    ) -> Posterior:
+        """Fit the `observed` estimates by penalized likelihood (section 3.2)."""
+        y, noise = _finite(estimates, observed, previous.sign)
 
-    def surface(
-        self, task: Task, x: Float[Array, "n d"], estimates: tuple[Array, Array], fit: Fit
-    ) -> tuple[Signed, Float[Array, " m"]]:
-        """The fitted model, and its columns' levels: one that it lacks repeats a neighbour."""
-        model = kriging.cokriging(
-            x,
-            *self._data(task, estimates, fit.observed),
-            fit.hyperparameters,
-            observed=fit.observed,
-            bounds=task.bounds,
-            kernel=self.kernel,
-        )
-        active, column = fit.observed.any(axis=0), jnp.arange(len(self.levels))
-        stand_in = lax.cummax(jnp.where(active, column, jnp.argmax(active)))
-        return Signed(model, self._sign(task)), self.levels[stand_in]
+        def fit(rows: int) -> kriging.Hyperparameters:
+            return kriging.fit_cokriging(
+                x[:rows],
+                y[:rows],
+                noise[:rows],
+                observed=observed[:rows],
+                bounds=task.bounds,
+                kernel=self.kernel,
+                prior=self.prior,
+                penalty=self.penalty,
+                start=previous.model.hyperparameters,
+                steps=_FIT_STEPS,
+            ).hyperparameters
 
-    def _sign(self, task: Task) -> Array:
-        """The sign that makes the losses rise along the ladder, as the penalty expects."""
-        return jnp.where(task.sign * (self.levels[-1] - self.levels[0]) < 0, -1, 1).astype(
-            jnp.int32
-        )
+        usual, capacity = self.usual_points, len(x)
+        if usual < capacity:
+            fitted = lax.cond(observed[usual:].any(), lambda: fit(capacity), lambda: fit(usual))
+        else:
+            fitted = fit(capacity)
+        model = self._condition(task, x, y, noise, observed, fitted)
+        return previous.replace(model=model, observed=observed)
 
-    def _data(
-        self, task: Task, estimates: tuple[Array, Array], observed: Bool[Array, "n m"]
-    ) -> tuple[Float[Array, "n m"], Float[Array, "n m m"]]:
-        (losses, noise), used = estimates, observed.any(axis=1)
-        return self._sign(task) * finite_losses(losses, used), finite_noise(noise, used)
+    def next_point(
+        self, task: Task, x: Float[Array, "n d"], posterior: Posterior, key: Key[Array, ""]
+    ) -> Float[Array, " d"]:
+        """Section 4.3: the new point with the highest EI at the last level that is modelled."""
+        guiding, used = search.guiding_level(posterior.observed), posterior.observed.any(axis=1)
+        design = task.to_unit(x)
 
-    def _search(
-        self, task: Task, model: kriging.Model, x: Array, observed: Array, key: Key[Array, ""]
-    ) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-        """Section 4.3: the new point with the highest EI, and the model's variance there."""
-        guiding, sign, design = search.guiding_level(observed), self._sign(task), task.to_unit(x)
-        means = jnp.where(observed[:, guiding], sign * model.predict_mean(x, guiding), jnp.inf)
-        best, used = means.min(), observed.any(axis=1)
+        def mean(points: Array) -> Array:
+            return posterior.sign * posterior.model.predict_mean(points, guiding)
 
-        def variance(point: Array) -> Array:
-            if self.spatial:
-                return model.spatial_variance(point[None], guiding)[0]
-            return model.predict(point[None], guiding)[1][0]
+        means = jnp.where(posterior.observed[:, guiding], mean(x), jnp.inf)
 
         def log_improvement(unit: Array) -> Array:
             point = task.from_unit(unit)
-            mean = sign * model.predict_mean(point[None], guiding)[0]
-            value = search.log_expected_improvement(mean, jnp.sqrt(variance(point)), best)
+            std = jnp.sqrt(self.variance(posterior, point))
+            value = search.log_expected_improvement(mean(point[None])[0], std, means.min())
             distances = jnp.abs(design - task.to_unit(point)[None]).max(axis=1)
             return jnp.where(jnp.any(used & (distances < _SAME_POINT)), -jnp.inf, value)
 
-        unit, _ = search.maximize_acquisition(
-            log_improvement, _candidates(key, design[jnp.argmin(means)])
+        candidates = _candidates(key, design[jnp.argmin(means)])
+        return task.from_unit(search.maximize_acquisition(log_improvement, candidates)[0])
+
+    def variance(self, posterior: Posterior, point: Float[Array, " d"]) -> Float[Array, ""]:
+        """The variance that EI and B_k take, at the last level that is modelled."""
+        guiding = search.guiding_level(posterior.observed)
+        if self.spatial:
+            return posterior.model.spatial_variance(point[None], guiding)[0]
+        return posterior.model.predict(point[None], guiding)[1][0]
+
+    def column_levels(self, posterior: Posterior) -> Float[Array, " m"]:
+        """The level of each column of a prediction: one that is not modelled repeats another."""
+        active, column = posterior.observed.any(axis=0), jnp.arange(len(self.levels))
+        return self.levels[lax.cummax(jnp.where(active, column, jnp.argmax(active)))]
+
+    def _condition(
+        self, task: Task, x: Array, y: Array, noise: Array, observed: Array, given: Any
+    ) -> kriging.Model:
+        return kriging.cokriging(
+            x, y, noise, given, observed=observed, bounds=task.bounds, kernel=self.kernel
         )
-        point = task.from_unit(unit)
-        return point, variance(point)
+
+    def _sign(self, task: Task) -> Array:
+        """The sign that makes the losses rise along the ladder, as the penalty expects."""
+        falls = task.sign * (self.levels[-1] - self.levels[0]) < 0
+        return jnp.where(falls, -1, 1).astype(jnp.int32)
+
+
+def first_level_is_valid(posterior: Posterior, estimates: tuple[Array, Array]) -> Bool[Array, ""]:
+    """Section 4.1: whether the model of the first level passes leave-one-out validation."""
+    y, noise = _finite(estimates, posterior.observed, posterior.sign)
+    mean, variance = posterior.model.leave_one_out()
+    used, noise = posterior.observed[:, 0], noise[:, 0, 0]
+    passes = search.passes_cross_validation(y[:, 0], mean[:, 0], variance[:, 0] + noise, used)
+    # More runs cannot change estimates that have no noise.
+    return passes | ~jnp.any(used & (noise > 0))
+
+
+def _finite(
+    estimates: tuple[Array, Array], observed: Bool[Array, "n m"], sign: Array
+) -> tuple[Float[Array, "n m"], Float[Array, "n m m"]]:
+    (losses, noise), used = estimates, observed.any(axis=1)
+    return sign * finite_losses(losses, used), finite_noise(noise, used)
 
 
 def _candidates(key: Key[Array, ""], incumbent: Float[Array, " d"]) -> Float[Array, "q d"]:
@@ -149,11 +158,3 @@ def _candidates(key: Key[Array, ""], incumbent: Float[Array, " d"]) -> Float[Arr
     spread = search.latin_hypercube(key, count, len(incumbent))
     nearby = incumbent[None] + _NEARBY * (2 * spread[: count // 4] - 1)
     return jnp.concatenate([spread, jnp.clip(nearby, 0, 1)])
-
-
-def _valid(model: kriging.Model, y: Array, noise: Array, observed: Array) -> Bool[Array, ""]:
-    mean, variance = jax.tree.map(lambda column: column[:, 0], model.leave_one_out())
-    used = observed[:, 0]
-    passes = search.passes_cross_validation(y[:, 0], mean, variance + noise[:, 0, 0], used)
-    # More runs cannot change estimates that have no noise.
-    return passes | ~jnp.any(used & (noise[:, 0, 0] > 0))

@@ -3,24 +3,23 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquant.algorithms.etsso import DESIGN, ETSSO, Memory, lowest
+from jaxquant.algorithms.etsso import ETSSO, lowest, remember
 from jaxquant.algorithms.state import State
 
 
 class TSSO(ETSSO):
     """Built by `tsso_qml`. Level l is modelled only on its design set D_l, which never shrinks."""
 
-    def _update_budget(self, state: State) -> Memory:
+    def _update_budget(self, state: State) -> State:
         """Lines 11 and 12 put the new point in its sets, and line 14 updates B_k."""
-        memory = state.memory.replace(sets=self._sets(state))
-        return super()._update_budget(state.replace(memory=memory))
+        return super()._update_budget(remember(state, sets=self._sets(state)))
 
     def _raised_tolerance(self, state: State) -> Float[Array, ""]:
         return state.memory.tolerance
 
     def _sets(self, state: State) -> Bool[Array, "n m"]:
         """Line 16. D_1 holds every point, and the others are empty until the design has run."""
-        sets = (state.memory.sets | super()._sets(state)) & (state.memory.stage != DESIGN)
+        sets = (state.memory.sets | super()._sets(state)) & (state.memory.iteration > 0)
         return sets.at[:, 0].set(state.store.used)
 
     def _observed(self, state: State) -> Bool[Array, "n m"]:
@@ -33,5 +32,4 @@ class TSSO(ETSSO):
     def _best(self, state: State) -> Int[Array, ""]:
         """Line 23: the best of D_m, or of all points while that is empty."""
         accurate = state.memory.sets[:, -1]
-        among = jnp.where(accurate.any(), accurate, state.store.used)
-        return lowest(state.estimates[0][:, -1], among)
+        return lowest(state, jnp.where(accurate.any(), accurate, state.store.used))

@@ -167,22 +167,26 @@ def _build(
         max(design_size * reps, tail_runs),
         f"a design of {design_size} points with {reps} runs each at level {levels[-1]:g}",
     )
-    kernel = as_choice("kernel", kernel, KERNELS)
-    penalty = penalty if isinstance(penalty, bool) else _as_size("penalty", penalty)
+    capacity = _capacity(capacity, task, design_size, reps, schedule, len(levels))
+    metamodel = Metamodel(
+        levels=jnp.asarray(levels, float),
+        kernel=as_choice("kernel", kernel, KERNELS),
+        prior=_as_flag("prior", prior),
+        penalty=penalty if isinstance(penalty, bool) else _as_size("penalty", penalty),
+        spatial=kind is ETSSO,
+        usual_points=_usual_points(capacity, task, design_size, len(levels)),
+    )
     return kind(
         task=task,
-        metamodel=Metamodel(
-            jnp.asarray(levels, float), kernel, _as_flag("prior", prior), penalty, kind is ETSSO
-        ),
+        metamodel=metamodel,
         design=design,
         reps=_int32(reps),
-        most_reps=_int32(task.search_budget // (2 * design_size)),
         tolerance=jnp.asarray(
             np.nan if tolerance is None else _as_size("tolerance", tolerance), float
         ),
         effort=None if effort is None else _int32(as_count("effort", effort, least=0)),
         design_size=design_size,
-        capacity=_capacity(capacity, task, design_size, reps, schedule, len(levels)),
+        capacity=capacity,
         sections=sections,
         cross_validate=_as_flag("cross_validate", cross_validate),
         schedule=schedule,
@@ -233,6 +237,15 @@ def _capacity(
     least[0] = reps
     new_points = np.sum((design_size + earlier) * least + reps <= task.search_budget)
     return min(design_size + int(new_points), most)
+
+
+def _usual_points(capacity: int, task: Task, design_size: int, levels: int) -> int:
+    """Noise nearly doubles B_k in each iteration, so most runs end with far fewer points than fit.
+
+    A second, smaller fit is compiled only where it saves most of the work on a large matrix.
+    """
+    usual = design_size + task.search_budget.bit_length()
+    return usual if 3 * usual < 2 * capacity and capacity * levels > 64 else capacity
 
 
 @partial(jax.jit, static_argnums=0)
