@@ -47,8 +47,8 @@ def fit_emulator(
             of the projected functions, given their Monte Carlo noise, and is far more accurate.
         levels: the increasing grid of levels; by default 128, dense in both tails.
 
-    >>> x = np.linspace(0, 1, 6)[:, None]
-    >>> samples = 10 * x + np.linspace(-1, 1, 201)
+    >>> x = np.linspace(0, 1, 15)[:, None]
+    >>> samples = 10 * x + np.linspace(-1, 1, 4000)
     >>> emulator = fit_emulator(x, samples)
     >>> print(np.asarray(emulator.predict_quantiles([[0.5]], [0.25, 0.75])).round(1))
     [[4.5 5.5]]
