@@ -8,7 +8,10 @@ import jaxquant as jq
 
 CANDIDATES = np.linspace(0, 1, 41)
 SETTINGS = {"level": 0.9, "budget": 1030, "reps": 100, "design": 4, "basis_size": 3}
-NOISE = stats.norm.ppf((np.arange(100) * 37 % 100 + 0.5) / 100)  # stratified, and in no order
+
+
+def stratified(n):
+    return stats.norm.ppf((np.arange(n) + 0.5) / n)
 
 
 def build(**changes):
@@ -24,7 +27,7 @@ def answer(requests, simulator):
     outputs = np.zeros(400)
     flat = np.concatenate(
         [
-            simulator(x[0], NOISE[:n])
+            simulator(x[0], stratified(n))
             for x, n in zip(*map(np.asarray, (requests.x, requests.n)), strict=True)
         ]
     )
@@ -47,7 +50,7 @@ def test_finds_the_tails_optimum_among_the_candidates(scale):
     result = drive(lambda x, noise: scale * output(x, noise))
     assert result.success
     assert result.x[0] == pytest.approx(0.6, abs=0.03)
-    noise = np.sort(np.r_[NOISE, NOISE[:30]])[116]
+    noise = np.sort(np.r_[stratified(100), stratified(30)])[116]
     assert result.fun / scale == pytest.approx(output(result.x[0], noise), rel=1e-5)
     assert result.interval[0] < result.fun < result.interval[1]
     assert len(set(result.design[:, 0]) & set(CANDIDATES.astype("float32"))) == 10
