@@ -47,7 +47,7 @@ class ETSSO(Algorithm):
     design: Any  # the initial points, or None for a Latin hypercube
     reps: Int[Array, ""]
     tolerance: Float[Array, ""]  # NaN: take it from the design
-    effort: Any
+    effort: Int[Array, ""]  # past the budget: C0 is raised instead
     design_size: int = static()
     capacity: int = static()
     sections: int = static()
@@ -203,10 +203,8 @@ class ETSSO(Algorithm):
     # The 2018 form of the algorithm differs in the rules from here on.
 
     def _raised_tolerance(self, state: State) -> Float[Array, ""]:
-        if self.effort is not None:
-            return state.memory.tolerance
         best = self._best(state)
-        return search.raised_tolerance(
+        raised = search.raised_tolerance(
             state.memory.tolerance,
             losses_and_variances(state)[1][best, -1],
             state.store.replications[best],
@@ -214,6 +212,7 @@ class ETSSO(Algorithm):
             points=state.store.size,
             budget=state.memory.budget,
         )
+        return jnp.where(self.effort > self.task.budget, raised, state.memory.tolerance)
 
     def _sets(self, state: State) -> Bool[Array, "n m"]:
         """Lines 16 and 17."""

@@ -184,7 +184,7 @@ def _build(
         tolerance=jnp.asarray(
             np.nan if tolerance is None else _as_size("tolerance", tolerance), float
         ),
-        effort=None if effort is None else _int32(as_count("effort", effort, least=0)),
+        effort=_int32(task.budget + 1 if effort is None else as_count("effort", effort, least=0)),
         design_size=design_size,
         capacity=capacity,
         sections=sections,

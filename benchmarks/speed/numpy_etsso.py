@@ -1,0 +1,155 @@
+"""eTSSO-QML in NumPy and SciPy on Experiment 2: the baseline for jaxquant's speed.
+
+python -m benchmarks.speed.numpy_etsso [runs]
+
+It shares no code with jaxquant, so its selection rate is also a check of the algorithm.
+"""
+
+import json
+import multiprocessing
+import os
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+import numpy as np
+from scipy import special
+
+from benchmarks.speed.numpy_cokriging import Cokriging, descend
+
+SECTIONS = 10
+
+
+def experiment2(rng: np.random.Generator, x: np.ndarray, n: int) -> np.ndarray:
+    mean = 5 * (0.2 * (x[0] - 0.02) + 1) * np.cos(13 * (x[0] - 0.02))
+    return rng.normal(mean, np.sqrt(10 * (2 + np.sin(10 * np.pi * x[0] - 0.5))), n)
+
+
+def etsso_qml(
+    simulator: Callable,
+    rng: np.random.Generator,
+    design: np.ndarray,
+    levels: np.ndarray,
+    reps: int,
+    total: int,
+) -> np.ndarray:
+    """Algorithm 1 in the unit cube; returns the point with the lowest sample quantile."""
+    x, samples = design, [simulator(rng, point, reps) for point in design]
+    estimates = [sectioning(sample, levels) for sample in samples]
+    parameters = np.tile([*[np.log(0.15 * x.shape[1] ** 0.5)] * x.shape[1], 0, 1], (len(levels), 1))
+    y, noise, variances = tables(estimates)
+    tolerance, modelled = variances[:, 0].max(), np.array([0])
+    remaining, budget, iteration = total - len(x) * reps, reps, 0
+    while remaining > 0:
+        iteration, guiding, spatial, new_runs = iteration + 1, modelled[-1], 0.0, 0
+        if remaining >= reps:
+            model = Cokriging(x, y[:, modelled], noise[:, modelled][:, :, modelled])
+            parameters[modelled] = model.fit(parameters[modelled])
+            point = most_promising(model, rng)
+            spatial, new_runs = model.spatial_variance(point[None])[0][0], reps
+            x = np.vstack([x, point])
+            samples.append(simulator(rng, point, reps))
+            estimates.append(sectioning(samples[-1], levels))
+            y, noise, variances = tables(estimates)
+
+        held = np.array([len(sample) for sample in samples])
+        lacking = np.maximum(max(reps, int(np.ceil(iteration**2.1))) - held, 0)
+        largest = variances[:, guiding].max()
+        grown = int(budget * (1 + largest / (largest + spatial))) if iteration > 1 else reps
+        budget = max(new_runs + lacking.sum(), grown)
+        runs = min(budget, remaining) - new_runs
+        extra = apportion(lacking, runs) if lacking.sum() > runs else lacking
+        extra += ocba(y[:, guiding], variances[:, guiding] * held, held + extra, runs - extra.sum())
+        for row in np.flatnonzero(extra):
+            samples[row] = np.append(samples[row], simulator(rng, x[row], extra[row]))
+            estimates[row] = sectioning(samples[row], levels)
+        remaining -= new_runs + runs
+
+        y, noise, variances = tables(estimates)
+        best = y[:, -1].argmin()
+        to_come = remaining / (len(x) + remaining / budget)
+        tolerance = max(tolerance, variances[best, -1] / (1 + to_come / len(samples[best])))
+        sizes = np.logical_or.accumulate(variances[:, ::-1] <= tolerance, axis=1).sum(axis=0)[::-1]
+        modelled = np.flatnonzero(np.diff(sizes, append=0)) if sizes.any() else np.array([0])
+    return x[y[:, -1].argmin()]
+
+
+def sectioning(sample: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    whole = np.sort(sample)[np.ceil(levels * len(sample) - 1e-9).astype(int) - 1]
+    dealt = np.append(sample, np.full(-len(sample) % SECTIONS, np.inf)).reshape(-1, SECTIONS)
+    ranks = np.ceil(levels[:, None] * np.isfinite(dealt).sum(axis=0) - 1e-9).astype(int)
+    deviations = np.sort(dealt, axis=0)[ranks - 1, np.arange(SECTIONS)] - whole[:, None]
+    return whole, deviations @ deviations.T / (SECTIONS * (SECTIONS - 1))
+
+
+def tables(estimates: list) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    y, noise = map(np.array, zip(*estimates, strict=True))
+    return y, noise, np.einsum("nkk->nk", noise)
+
+
+def most_promising(model: Cokriging, rng: np.random.Generator) -> np.ndarray:
+    """Maximize log EI from the best candidate of each of four groups, all in one descent."""
+    last, d = np.eye(len(model.scale))[-1], model.x.shape[1]
+    means = model.mean(model.x, last)[0]
+
+    def log_improvement(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, mean_slope = model.mean(points, last)
+        variance, variance_slope = model.spatial_variance(points)
+        std = np.sqrt(variance)
+        z = np.clip((means.min() - mean) / std, -1e6, None)
+        mills = np.sqrt(np.pi / 2) * special.erfcx(-np.minimum(z, 30) / np.sqrt(2))
+        ratio = 1 + z * mills  # EI over std times the normal density
+        values = np.log(std * ratio) - np.minimum(z, 30) ** 2 / 2
+        slopes = variance_slope / (2 * std[:, None]) - mills[:, None] * mean_slope
+        return values, slopes / (std * ratio)[:, None]
+
+    def loss(points: np.ndarray) -> tuple[float, np.ndarray]:
+        values, slopes = log_improvement(points)
+        return -values.sum(), -slopes
+
+    count = min(64 * d**2, 1024)
+    spread = (rng.random((count, d)).argsort(axis=0) + rng.random((count, d))) / count
+    nearby = np.clip(model.x[means.argmin()] + 0.1 * (2 * spread[: count // 4] - 1), 0, 1)
+    candidates = np.vstack([spread, nearby])
+    starts = candidates[log_improvement(candidates)[0].reshape(-1, 4).argmax(0) * 4 + np.arange(4)]
+    points = np.vstack([starts, descend(loss, starts, 12, box=True)])
+    new = np.abs(points[:, None] - model.x).max(axis=2).min(axis=1) >= 1e-6
+    return points[np.where(new, log_improvement(points)[0], -np.inf).argmax()]
+
+
+def ocba(estimates: np.ndarray, spread: np.ndarray, held: np.ndarray, runs: int) -> np.ndarray:
+    best = estimates.argmin()
+    gaps = np.where(np.arange(len(held)) == best, np.inf, estimates - estimates[best])
+    shares = spread / gaps**2
+    shares[best] = np.sqrt(spread[best] * np.sum(shares**2 / spread))
+    return apportion(np.maximum(shares / shares.sum() * (held.sum() + runs) - held, 1e-12), runs)
+
+
+def apportion(weights: np.ndarray, runs: int) -> np.ndarray:
+    return np.diff(np.round(np.cumsum(weights) / weights.sum() * runs).astype(int), prepend=0)
+
+
+def run(seed: int) -> float:
+    design, levels = np.linspace(0, 1, 6)[:, None], np.array([0.6, 0.95])
+    return etsso_qml(experiment2, np.random.default_rng(seed), design, levels, 20, 1_000)[0]
+
+
+def measure(runs: int = 400) -> dict[str, float]:
+    """Time a run, with a warmed-up process of one BLAS thread on each core."""
+    workers, context = os.cpu_count() or 1, multiprocessing.get_context("spawn")
+    with (
+        mock.patch.dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"),
+        ProcessPoolExecutor(workers, context) as pool,
+    ):
+        list(pool.map(run, range(runs, runs + 20 * workers)))
+        start = time.perf_counter()
+        answers = np.array(list(pool.map(run, range(runs), chunksize=10)))
+        seconds = time.perf_counter() - start
+    selected = float(np.mean(np.abs(answers - 0.765) < 0.035))
+    return {"runs": runs, "workers": workers, "run_seconds": seconds / runs, "selected": selected}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(*map(int, sys.argv[1:])), indent=2))

@@ -1,0 +1,234 @@
+"""The ask and tell halves, round by round, against the papers' rules written in NumPy."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxquant as jq
+from jaxquant import search
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+DESIGN = np.linspace(0, 1, 6)
+LEVELS = np.array([0.6, 0.8, 0.95])
+
+
+def experiment2(rng, x, n):
+    mean = 5 * (0.2 * (x - 0.02) + 1) * np.cos(13 * (x - 0.02))
+    return rng.normal(mean, np.sqrt(10 * (2 + np.sin(10 * np.pi * x - 0.5))), n)
+
+
+def etsso(**options):
+    """All of these share their compiled programs."""
+    settings = {"design": DESIGN, "reps": 20, "cross_validate": True, "capacity": 14} | options
+    return jq.etsso_qml((0, 1), level=0.95, budget=1_000, lower_levels=LEVELS[:2], **settings)
+
+
+class Lab:
+    """Plays rounds, and keeps its own record of the samples."""
+
+    def __init__(self, algorithm, simulator=experiment2, seed=0, levels=LEVELS):
+        self.algorithm, self.simulator, self.levels = algorithm, simulator, levels
+        self.state, self.rng, self.samples = algorithm.init(seed), np.random.default_rng(seed), {}
+
+    def play(self):
+        self.state, requests = self.algorithm.ask(self.state)
+        return self.tell(requests)
+
+    def tell(self, requests):
+        x, n, outputs = np.asarray(requests.x)[:, 0], np.asarray(requests.n), [np.zeros(0)]
+        for point, runs in zip(x[n > 0], n[n > 0], strict=True):
+            outputs.append(self.simulator(self.rng, point, runs))
+            self.samples[point] = np.append(self.samples.get(point, []), outputs[-1])
+        padded = np.pad(np.concatenate(outputs), (0, 1_000 - n.sum()))
+        self.state = self.algorithm.tell(self.state, requests, padded)
+        return x, n
+
+    def volunteer(self, point, runs):
+        self.tell(jq.Requests(np.full((14, 1), point), runs * (np.arange(14) == 0)))
+
+    def finish(self):
+        while not self.algorithm.done(self.state):
+            self.play()
+        return self.result
+
+    @property
+    def result(self):
+        return jax.device_get(self.algorithm.result(self.state))
+
+    @property
+    def points(self):
+        return np.array(list(self.samples))
+
+    @property
+    def held(self):
+        return np.array([len(sample) for sample in self.samples.values()])
+
+    def estimates(self):
+        def quantiles(sample):
+            return np.quantile(sample, self.levels - 1e-12, method="inverted_cdf")
+
+        y = np.array([quantiles(sample) for sample in self.samples.values()])
+        parts = np.array([[quantiles(s[j::10]) for j in range(10)] for s in self.samples.values()])
+        return y, np.sum((parts - y[:, None]) ** 2, axis=1) / 90
+
+
+def accurate(variances, tolerance):
+    return np.logical_or.accumulate(variances[:, ::-1] <= tolerance, axis=1)[:, ::-1]
+
+
+@jax.jit
+def ocba(*arguments):
+    return search.ocba(*arguments)
+
+
+def expected_ocba(y, variances, held, runs):
+    padded = (np.pad(column, (0, 14 - len(y))) for column in (y, variances, held))
+    return np.asarray(ocba(*padded, runs, np.arange(14) < len(y)))[: len(y)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_iteration_follows_algorithm_1(seed):
+    lab = Lab(etsso(), seed=seed)
+    x, n = lab.play()
+    assert x[n > 0].tolist() == DESIGN.tolist() and set(n) == {0, 20}
+    tolerance, modelled, budget = lab.estimates()[1][:, 0].max(), [0], 20
+
+    for k in range(1, 20):
+        remaining, h = 1_000 - lab.held.sum(), modelled[-1]
+        if remaining < 20:
+            break
+        surface, earlier = lab.result.surface, lab.points
+        assert sorted(set(surface.levels)) == LEVELS[modelled].tolist()
+
+        x, n = lab.play()
+        assert n.sum() == n[0] == 20 and x[0] not in earlier
+        grid = np.append(np.linspace(0, 1, 499), x[0])[:, None]
+        mean = np.asarray(surface.predict(grid)[0])[:, h]
+        spatial = np.asarray(surface.model.model.spatial_variance(grid))[:, h]
+        best = np.asarray(surface.predict(np.resize(earlier, (500, 1)))[0])[:, h].min()
+        gains = np.asarray(jax.jit(search.expected_improvement)(mean, np.sqrt(spatial), best))
+        assert gains[-1] >= 0.98 * gains.max()
+
+        (y, variances), held = lab.estimates(), lab.held
+        lacking = np.maximum(max(20, int(np.ceil(k**2.1))) - held, 0)
+        noise = variances[:, h].max()
+        grown = int(budget * (1 + noise / (noise + spatial[-1]))) if k > 1 else 20
+        budget = max(20 + lacking.sum(), grown)
+        runs = min(budget, remaining) - 20
+        n = lab.play()[1][: len(held)]
+        assert n.sum() == runs
+        if runs >= lacking.sum():
+            scaled = variances[:, h] * held / (held + lacking)
+            shares = expected_ocba(y[:, h], scaled, held + lacking, runs - lacking.sum())
+            assert n.tolist() == (lacking + shares).tolist()
+
+        (y, variances), held, remaining = lab.estimates(), lab.held, 1_000 - lab.held.sum()
+        best = y[:, -1].argmin()
+        final = held[best] + remaining / (len(held) + remaining / budget)
+        tolerance = max(tolerance, variances[best, -1] * held[best] / final)
+        sizes = accurate(variances, tolerance * (1 + 1e-12)).sum(axis=0)
+        modelled = [j for j in range(3) if sizes[j] and sizes[j] not in sizes[j + 1 :]] or [0]
+        result = lab.result
+        assert (result.x[0], result.fun, result.nit) == (lab.points[best], y[best, -1], k)
+        assert result.history.level[k] == LEVELS[modelled[-1]]
+
+    result = lab.finish()
+    assert k > 4 and result.success and result.nfev == lab.held.sum() == 1_000
+    assert result.surface.levels.tolist() == LEVELS.tolist()
+
+
+def test_effort_forces_the_objective_level():
+    history = Lab(etsso(tolerance=0.0, effort=300)).finish().history
+    assert history.level.tolist() == np.where(history.nfev >= 300, 0.95, 0.6).tolist()
+
+
+def test_the_rising_tolerance_reaches_the_objective_level():
+    history = Lab(etsso(tolerance=0.0)).finish().history
+    assert history.level[0] == 0.6 and history.level[-1] == 0.95
+
+
+def test_r0_doubles_while_the_design_fails_cross_validation():
+    def spike(rng, x, n):
+        return (x == 0.5) + 0.01 * rng.normal(size=n)
+
+    # A residual can only stand out from the fitted spread among many points.
+    lab = Lab(etsso(design=np.append(np.linspace(0, 1, 12), 0.5), reps=10, capacity=14), spike)
+    asked = [lab.play()[1].tolist() for _ in range(4)]
+    most = 1_000 // (2 * 13)
+    assert asked[:3] == [[runs] * 13 + [0] for runs in (10, 10, most - 20)]
+    assert asked[3] == [most] + [0] * 13
+    assert lab.result.history.nfev[0] == 13 * most
+
+    # That one new point fills the capacity, so the rest goes to replications.
+    result = lab.finish()
+    assert result.nfev == 1_000 and len(lab.points) == 14 and result.success
+
+
+def test_asking_twice_gives_the_same_requests():
+    lab = Lab(etsso())
+    while not lab.algorithm.done(lab.state):
+        once, first = lab.algorithm.ask(lab.state)
+        _, second = lab.algorithm.ask(once)
+        np.testing.assert_equal(*(jax.device_get((r.x, r.n)) for r in (first, second)))
+        lab.play()
+
+
+@pytest.mark.parametrize("rounds_before", [0, 1, 2, 5])
+def test_unrequested_runs_are_used_and_charged(rounds_before):
+    def with_a_hole(rng, x, n):
+        return experiment2(rng, x, n) - 50 * (x == 0.123)
+
+    lab = Lab(etsso(), with_a_hole)
+    for _ in range(rounds_before):
+        lab.play()
+    before = lab.result.nit
+    lab.volunteer(0.123, 7)
+    lab.volunteer(0.123, 8)
+    result = lab.result
+    assert result.x[0] == 0.123 and result.nit == before and 15 in result.replications
+
+    result = lab.finish()
+    assert result.success and result.x[0] == 0.123 and set(DESIGN) <= set(lab.points)
+    assert result.nfev == lab.held.sum() == 1_000 and lab.held.min() >= 20
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_2018_form_follows_its_algorithm_2_when_maximizing(seed):
+    def gain(rng, x, n):
+        return -experiment2(rng, x, n)
+
+    levels = np.array([0.4, 0.05])
+    algorithm = jq.tsso_qml(
+        (0, 1), level=0.05, budget=1_000, direction="maximize", design=DESIGN, reps=20, capacity=14
+    )
+    lab = Lab(algorithm, gain, seed, levels)
+    lab.play()
+    tolerance, budget = lab.estimates()[1][:, 0].max(), 20
+    sets = np.tile([True, False], (14, 1)) & (np.arange(14) < 6)[:, None]
+
+    def grow_sets():
+        sets[: len(lab.held)] |= accurate(lab.estimates()[1], tolerance)
+        sets[: len(lab.held), 0] = True
+
+    for k in range(1, 9):
+        remaining, surface, h = 1_000 - lab.held.sum(), lab.result.surface, int(sets[:, 1].any())
+        if remaining < 20:
+            break
+        assert surface.model.observed.tolist() == sets.tolist()
+        point = lab.play()[0][:1, None]
+        grow_sets()
+        (y, variances), held = lab.estimates(), lab.held
+        noise = variances[sets[: len(held), h], h].max()
+        if k > 1:
+            budget = int(budget * (1 + noise / (noise + surface.predict(point)[1][0, h])))
+        shares = expected_ocba(-y[:, h], variances[:, h], held, min(budget, remaining) - 20)
+        assert lab.play()[1][: len(held)].tolist() == shares.tolist()
+        grow_sets()
+
+    result, y = lab.finish(), lab.estimates()[0][:, 1]
+    grow_sets()
+    best = np.where(sets[: len(y), 1] | ~sets[:, 1].any(), y, -np.inf).argmax()
+    assert (result.x[0], result.fun, result.nfev) == (lab.points[best], y[best], 1_000)
+    means = np.asarray(result.surface.predict(result.x[None])[0])[0]
+    assert means[0] > means[1] == pytest.approx(result.fun, abs=1.5)
