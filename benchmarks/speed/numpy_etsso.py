@@ -109,12 +109,13 @@ def most_promising(model: Cokriging, rng: np.random.Generator) -> np.ndarray:
         values, slopes = log_improvement(points)
         return -values.sum(), -slopes
 
-    count = min(64 * d**2, 1024)
+    count = min(48 * d**2, 768)
     spread = (rng.random((count, d)).argsort(axis=0) + rng.random((count, d))) / count
-    nearby = np.clip(model.x[means.argmin()] + 0.1 * (2 * spread[: count // 4] - 1), 0, 1)
+    radii = np.geomspace(0.001, 0.2, count // 2)[:, None]
+    nearby = np.clip(model.x[means.argmin()] + radii * (2 * spread[: count // 2] - 1), 0, 1)
     candidates = np.vstack([spread, nearby])
     starts = candidates[log_improvement(candidates)[0].reshape(-1, 4).argmax(0) * 4 + np.arange(4)]
-    points = np.vstack([starts, descend(loss, starts, 12, box=True)])
+    points = np.vstack([starts, descend(loss, starts, min(4 + 2 * d, 30), box=True)])
     new = np.abs(points[:, None] - model.x).max(axis=2).min(axis=1) >= 1e-6
     return points[np.where(new, log_improvement(points)[0], -np.inf).argmax()]
 

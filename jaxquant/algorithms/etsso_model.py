@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Key
 
@@ -15,7 +16,7 @@ from jaxquant.kriging.fitting import typical_lengthscale
 
 _FIT_STEPS = 25  # few, since each fit goes on from the last
 _SAME_POINT = 1e-6  # distances in the unit cube
-_NEARBY = 0.1
+_NEARBY = 0.001, 0.2
 
 
 class Posterior(PyTree):
@@ -108,7 +109,9 @@ class Metamodel(PyTree):
             return jnp.where(jnp.any(used & (distances < _SAME_POINT)), -jnp.inf, value)
 
         candidates = _candidates(key, design[jnp.argmin(means)])
-        return task.from_unit(search.maximize_acquisition(log_improvement, candidates)[0])
+        steps = min(4 + 2 * task.dimension, 30)
+        unit, _ = search.maximize_acquisition(log_improvement, candidates, steps=steps)
+        return task.from_unit(unit)
 
     def variance(self, posterior: Posterior, point: Float[Array, " d"]) -> Float[Array, ""]:
         """The variance that EI and B_k take, at the last level that is modelled."""
@@ -153,8 +156,12 @@ def _finite(
 
 
 def _candidates(key: Key[Array, ""], incumbent: Float[Array, " d"]) -> Float[Array, "q d"]:
-    """A Latin hypercube, and a quarter of it again, shrunk around the best point."""
-    count = min(64 * len(incumbent) ** 2, 1024)
+    """A Latin hypercube, and half of it again, shrunk around the best point to many scales.
+
+    Late in a run the spatial variance is tiny, and EI is a narrow peak beside that point.
+    """
+    count = min(48 * len(incumbent) ** 2, 768)
     spread = search.latin_hypercube(key, count, len(incumbent))
-    nearby = incumbent[None] + _NEARBY * (2 * spread[: count // 4] - 1)
+    radii = jnp.asarray(np.geomspace(*_NEARBY, count // 2), spread.dtype)[:, None]
+    nearby = incumbent[None] + radii * (2 * spread[: count // 2] - 1)
     return jnp.concatenate([spread, jnp.clip(nearby, 0, 1)])

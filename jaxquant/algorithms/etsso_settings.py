@@ -78,9 +78,8 @@ def etsso_qml(
         on_failure: "raise", or "worst" to count a NaN as the worst loss.
 
     >>> algorithm = etsso_qml([(0, 1)], level=0.95, budget=1_000, lower_levels=(0.6,), reps=20)
-    >>> state, requests = algorithm.ask(algorithm.init(0))
-    >>> print(requests.n[requests.n > 0])
-    [20 20 20 20 20 20 20 20 20 20]
+    >>> algorithm.design_size, algorithm.capacity
+    (10, 18)
     """
     return _build(ETSSO, **locals())
 

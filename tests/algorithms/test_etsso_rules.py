@@ -149,20 +149,24 @@ def test_the_rising_tolerance_reaches_the_objective_level():
 
 
 def test_r0_doubles_while_the_design_fails_cross_validation():
-    def spike(rng, x, n):
-        return (x == 0.5) + 0.01 * rng.normal(size=n)
+    def cliff(rng, x, n):
+        return (x > 0.5) + 1e-4 * rng.normal(size=n)
 
-    # A residual can only stand out from the fitted spread among many points.
-    lab = Lab(etsso(design=np.append(np.linspace(0, 1, 12), 0.5), reps=10, capacity=14), spike)
-    asked = [lab.play()[1].tolist() for _ in range(4)]
-    most = 1_000 // (2 * 13)
-    assert asked[:3] == [[runs] * 13 + [0] for runs in (10, 10, most - 20)]
-    assert asked[3] == [most] + [0] * 13
-    assert lab.result.history.nfev[0] == 13 * most
+    lab = Lab(etsso(design=[0, 0.2, 0.5, 0.5 + 1e-7, 0.8, 1]), cliff)
+    asked = [lab.play()[1].tolist() for _ in range(5)]
+    most = 1_000 // (2 * 6)
+    assert asked[:4] == [[runs] * 6 + [0] * 8 for runs in (20, 20, 40, most - 80)]
+    assert asked[4] == [most] + [0] * 13
+    assert lab.result.history.nfev[0] == 6 * most
 
-    # That one new point fills the capacity, so the rest goes to replications.
+
+def test_a_run_at_its_capacity_spends_the_rest_on_replications():
+    lab = Lab(etsso())
+    lab.play()
+    for point in np.linspace(0.03, 0.93, 7):
+        lab.volunteer(point, 20)
     result = lab.finish()
-    assert result.nfev == 1_000 and len(lab.points) == 14 and result.success
+    assert result.success and result.nfev == lab.held.sum() == 1_000 and len(lab.points) == 14
 
 
 def test_asking_twice_gives_the_same_requests():

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 import jaxquant as jq
 
 SQUARE = np.array([[0.0, 1.0], [0.0, 1.0]])
+DESIGN_SIZE = 18  # the default for this budget
 EXPERIMENTS = jq.problems.experiment1(), jq.problems.experiment2()
 
 
@@ -88,13 +89,15 @@ def test_no_noise_and_ties(case, best):
 def test_an_optimum_in_a_corner_is_found_and_no_point_is_proposed_twice():
     result = solve("corner")
     assert np.abs(result.x - [0, 1]).max() < 0.02
-    assert np.count_nonzero(result.replications) >= result.nit + 18 - 1
+    assert np.count_nonzero(result.replications) >= DESIGN_SIZE + result.nit - 1
 
 
 def test_a_part_with_infinite_losses_is_avoided():
     result = solve("infinite part")
     assert result.success and np.abs(result.x - [0.3, 0.6]).max() < 0.2
-    assert result.replications[result.design[:, 0] > 0.6].sum() < 0.3 * result.nfev
+    infinite = result.design[:, 0] > 0.6
+    assert infinite[DESIGN_SIZE:].sum() <= 2
+    assert result.replications[infinite].max() <= np.ceil(result.nit**2.1)
 
 
 def test_only_infinite_losses_are_a_status():
