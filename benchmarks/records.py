@@ -18,10 +18,12 @@ def read(method: str, case: str | None = None) -> list[dict]:
     return [row for row in rows if case in (None, row["case"])]
 
 
-def add(method: str, case: str, run: int, settings: dict, x: np.ndarray, seconds: float) -> dict:
-    """Judge the answer `x`, and store it with the CPU time that it took to find."""
+def add(
+    method: str, case: str, run: int, settings: dict, x: np.ndarray, seconds: float, **facts: object
+) -> dict:
+    """Judge the answer `x`, and store it with the CPU time that it took, and any other facts."""
     problem = suite.load(case).problem
-    row = {"case": case, "run": run, "settings": settings, "seconds": round(seconds, 2)}
+    row = {"case": case, "run": run, "settings": settings, "seconds": round(seconds, 2)} | facts
     row["quantile"] = _rounded(problem.quantile(x))
     if isinstance(problem, Problem):
         row["regret"] = _rounded(problem.regret(x))
