@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxquant.kriging._data import Data
 from jaxquant.kriging._process import Mixture
-from jaxquant.kriging.fitting import descend
-from jaxquant.kriging.solver import Solution
+from jaxquant.kriging.fitting import descend_keeping
 
 _SLABS = 7  # each gives one start, and the design gives another
 _DESCENT_STEPS = 12
@@ -24,21 +23,21 @@ _TOLERANCE = 1e-4
 Gap = Callable[[Array], Array]
 
 
-def gap_function(data: Data, process: Mixture, solution: Solution) -> Gap:
-    """The least gap between successive active levels, at points of the unit cube, in user units."""
-    n, m = data.y.shape
-    index, active = jnp.arange(m), data.active
-    rank = jnp.cumsum(active)
-    successive = active[:, None] & active[None, :] & (rank[:, None] == rank[None, :] + 1)
-    below, paired = jnp.argmax(successive, axis=1), successive.any(axis=1)
+def gap_function(data: Data, process: Mixture, coefficients: Array, weights: Array) -> Gap:
+    """The least gap between successive active levels, in user units, at points of the unit cube."""
+    active, rank = data.active, jnp.cumsum(data.active)
+    follows = active[:, None] & active[None, :] & (rank[:, None] == rank[None, :] + 1)
+    paired = follows.any(axis=1)
+    differences = (jnp.eye(len(active), dtype=weights.dtype) - follows)[1:]
+    offsets = jnp.where(paired[1:], jnp.sum(differences * data.offset[None], axis=1), jnp.inf)
+    differences *= data.scale[None]
 
     def gap(points: Array) -> Array:
         features = data.features_at(data.bounds[None, :, 0] + points * data.width[None])
-        trend = jnp.matmul(solution.coefficients.reshape(m, -1), features.T, precision="highest")
-        mean = trend + process.weighted_sum(points, data.x, solution.weights.reshape(m, n))
-        mean *= data.scale[:, None]
-        gaps = mean[index] - mean[below] + (data.offset - data.offset[below])[:, None]
-        return jnp.min(jnp.where(paired[:, None], gaps, jnp.inf), axis=0)
+        mean = jnp.sum(coefficients.reshape(len(active), 1, -1) * features[None], axis=-1)
+        mean += process.weighted_sum(points, data.x, weights.reshape(len(active), -1))
+        gaps = jnp.sum(differences[:, :, None] * mean[None], axis=1) + offsets[:, None]
+        return jnp.min(gaps, axis=0)
 
     return gap
 
@@ -99,29 +98,25 @@ def fit_without_crossing(
     n-th fit that leaves a crossing. The box is searched between fits; during one, κ is taken, and
     differentiated, at the deepest of all the minimizers found so far.
     """
+    (n, m), p = data.y.shape, data.features.shape[1]
     spread = jnp.mean(data.scale, where=data.active)
 
-    def condition(parameters: Any) -> tuple[Solution, Gap]:
+    def loss(parameters: Any, weight: Array, watched: Array) -> tuple[Array, tuple[Array, Array]]:
         process = process_of(parameters)
         solution = data.solve(process.covariance(data.x, data.x))
-        return solution, gap_function(data, process, solution)
-
-    def loss(parameters: Any, weight: Array, watched: Array) -> Array:
-        solution, gap = condition(parameters)
-        depth = jax.lax.cond(
-            weight > 0,
-            lambda: jax.nn.relu(
-                _MARGIN - gap(watched.reshape(-1, watched.shape[-1])).min() / spread
-            ),
-            lambda: jnp.zeros_like(spread),
-        )
-        return restraint(parameters) - solution.log_likelihood + weight * depth
+        predictor = solution.coefficients, solution.weights
+        gap = gap_function(data, process, *predictor)(watched.reshape(-1, watched.shape[-1])).min()
+        depth = jax.nn.relu(_MARGIN - gap / spread)
+        return restraint(parameters) - solution.log_likelihood + weight * depth, predictor
 
     def fit(state: tuple[Any, ...]) -> tuple[Any, ...]:
         fits, _, parameters, watched = state
         weight = penalty * (fits * (fits + 1) // 2).astype(spread.dtype)
-        parameters, _ = descend(lambda p: loss(p, weight, watched), parameters, steps=steps)
-        points, gaps = narrowest(condition(parameters)[1], data)
+        blank = jnp.zeros_like(data.features, shape=m * p), jnp.zeros_like(data.y, shape=m * n)
+        parameters, _, predictor = descend_keeping(
+            lambda trial: loss(trial, weight, watched), parameters, blank, steps
+        )
+        points, gaps = narrowest(gap_function(data, process_of(parameters), *predictor), data)
         crossed = gaps.min() < -_TOLERANCE * spread
         unfilled = jnp.arange(_ROUNDS)[:, None, None] >= fits
         return fits + 1, crossed, parameters, jnp.where(unfilled, points[None], watched)

@@ -135,7 +135,9 @@ def _leave_one_out(model: Model) -> tuple[Array, Array]:
 
 @jax.jit
 def _crossing(model: Model) -> Array:
-    parts = model._data, model._process, model._solution
+    if model._data.y.shape[1] == 1:
+        return jnp.zeros_like(model._solution.log_likelihood)
+    parts = model._data, model._process, model._solution.coefficients, model._solution.weights
     fixed = jax.lax.stop_gradient(parts)
     points, _ = narrowest(gap_function(*fixed), fixed[0])
     return jax.nn.relu(-gap_function(*parts)(points).min())

@@ -29,7 +29,7 @@ class Mixture(PyTree):
         self, a: Float[Array, "q d"], b: Float[Array, "n d"], weights: Float[Array, "m n"]
     ) -> Float[Array, "m q"]:
         """The covariance times the weights, without forming it."""
-        shares = jnp.matmul(self.loadings.T, weights, precision="highest")
+        shares = jnp.sum(self.loadings[:, :, None] * weights[:, None, :], axis=0)
         correlations = correlation(self.kernel, a, b, self.lengthscales)
         processes = jnp.sum(correlations * shares[:, None, :], axis=-1)
-        return jnp.matmul(self.loadings, processes, precision="highest")
+        return jnp.sum(self.loadings[:, :, None] * processes[None], axis=1)

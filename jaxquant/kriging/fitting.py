@@ -6,6 +6,7 @@ The priors assume points in the unit cube and outputs of unit variance.
 import math
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 STEPS = 100  # the default cap on a fit's evaluations of the likelihood
+_TOLERANCE = 1e-3  # in log likelihood, far below any statistical meaning
 _LONGEST_STEP = 2.0  # of a first trial, in any one parameter; they are logarithms or of order one
 
 
@@ -32,19 +34,32 @@ class _Line(NamedTuple):
 
 
 def descend(
-    loss: Callable[[Any], Array], start: Any, *, steps: int = STEPS, tolerance: float = 1e-3
+    loss: Callable[[Any], Array], start: Any, *, steps: int = STEPS, tolerance: float = _TOLERANCE
 ) -> tuple[Any, Float[Array, ""]]:
     """Minimize `loss` over a pytree by L-BFGS; returns the best parameters seen and their loss.
 
     Stops after `steps` evaluations, or when a step gains and promises less than `tolerance`.
     A loss that is not finite shortens the step; if it is so at `start`, the result is
     `(start, inf)`. Not differentiable: stop the gradients of whatever `loss` closes over.
+    """
+    best, lowest, _ = descend_keeping(lambda p: (loss(p), None), start, None, steps, tolerance)
+    return best, lowest
+
+
+def descend_keeping(
+    loss: Callable[[Any], tuple[Array, Any]],
+    start: Any,
+    blank: Any,
+    steps: int,
+    tolerance: float = _TOLERANCE,
+) -> tuple[Any, Float[Array, ""], Any]:
+    """`descend` for a loss with a by-product, shaped like `blank`, which is kept from the best point.
 
     Optax gives the directions. The line search (weak Wolfe, which copes with kinks) shares the
     loop with them, so the gradient is traced once, and batched fits wait on no inner loop.
     """
     flat, unravel = ravel_pytree(start)
-    evaluate = jax.value_and_grad(lambda point: loss(unravel(point)))
+    evaluate = jax.value_and_grad(lambda point: loss(unravel(point)), has_aux=True)
     optimizer = optax.scale_by_lbfgs()
     zero, infinity = jnp.zeros((), flat.dtype), jnp.full((), jnp.inf, flat.dtype)
 
@@ -59,7 +74,7 @@ def descend(
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, line, best, lowest = state
         point = line.origin + line.length * line.direction
-        value, gradient = evaluate(point)
+        (value, product), gradient = evaluate(point)
         value = jnp.where(jnp.isfinite(value + jnp.sum(gradient)), value, jnp.inf)
         fell = value < line.value + 1e-4 * line.length * line.slope
         accepted = fell & (jnp.sum(gradient * line.direction) >= 0.9 * line.slope)
@@ -71,17 +86,17 @@ def descend(
         )
         promise = -line.slope * (line.length - line.low)
         going = jnp.where(accepted, jnp.maximum(gain, promise), 10 * promise) > tolerance
-        best = jnp.where(value < lowest, point, best)
+        best = jax.tree.map(partial(jnp.where, value < lowest), (point, product), best)
         return count + 1, going, line, best, jnp.minimum(value, lowest)
 
     # A first line of no length makes the loop evaluate the start, and accept it.
     line = _Line(
         flat, infinity, jnp.zeros_like(flat), zero, zero, infinity, zero, optimizer.init(flat)
     )
-    *_, best, lowest = jax.lax.while_loop(
-        lambda state: (state[0] < steps) & state[1], step, (0, True, line, flat, infinity)
+    *_, (best, product), lowest = jax.lax.while_loop(
+        lambda state: (state[0] < steps) & state[1], step, (0, True, line, (flat, blank), infinity)
     )
-    return unravel(best), lowest
+    return unravel(best), lowest, product
 
 
 def _bracket(line: _Line, value: Array, fell: Array) -> _Line:

@@ -59,7 +59,7 @@ class Solution(PyTree):
         projected = self.whitener - _dot(directions, _dot(directions.T, self.whitener))
 
         def one(rows: Array) -> tuple[Array, Array]:
-            whitener = whiten(_dot(projected[:, rows].T, projected[:, rows]))
+            whitener = _whiten_gram(projected[:, rows])
             return _divide(whitener, self.weights[rows]), jnp.sum(whitener**2, axis=0)
 
         return jax.vmap(one)(groups)
@@ -76,30 +76,34 @@ def solve(
     The log likelihood is -(log|R| + (y - Hβ)ᵀw + N log 2π) / 2. It and the weights have closed-form
     derivatives, in forward and reverse mode. Under `jit`, unused fields cost nothing.
     """
-    covariance = jnp.where(observed[:, None] & observed[None, :], covariance, 0)
+    covariance = _regularize(covariance, observed)
     basis = jnp.where(observed[:, None], basis, 0)
     values = jnp.where(observed, values, 0)
-    whitener = whiten(covariance)
+    whitener = jnp.where(observed[:, None], _inverse_factor(covariance), 0)
     white_basis = _dot(whitener, basis)
-    trend_whitener = whiten(_dot(white_basis.T, white_basis))
-    regression = _regress(_add_jitter(covariance), basis, values, whitener, trend_whitener)
+    trend_whitener = _whiten_gram(white_basis)
+    regression = _regress(covariance, basis, values, whitener, trend_whitener)
     return Solution(whitener, white_basis, trend_whitener, *regression)
 
 
-def whiten(matrix: Float[Array, "N N"]) -> Float[Array, "N N"]:
-    """The whitener of a positive semidefinite matrix, with zeros for its rows of zeros."""
-    used = jnp.diag(matrix) != 0
-    padded = _add_jitter(matrix) + jnp.diag(~used).astype(matrix.dtype)
-    return jnp.where(used[:, None], _inverse_factor(padded), 0)
+def _whiten_gram(columns: Array) -> Array:
+    """The whitener of the columns' inner products, with zeros for columns of zeros."""
+    used = jnp.any(columns != 0, axis=0)
+    gram = _regularize(_dot(columns.T, columns), used)
+    factor = jax.lax.rsqrt(gram) if len(gram) == 1 else _inverse_factor(gram)
+    return jnp.where(used[:, None], factor, 0)
 
 
 def _jitter(matrix: Array) -> float:
+    """Relative to each diagonal entry, so that no row's units matter."""
     return float(jnp.finfo(matrix.dtype).eps) ** 0.8  # 3e-6 in float32, 3e-13 in float64
 
 
-def _add_jitter(matrix: Array, times: Array | float = 1.0) -> Array:
-    """Relative to each diagonal entry, so that no row's units matter."""
-    return matrix + jnp.eye(len(matrix), dtype=matrix.dtype) * (times * _jitter(matrix)) * matrix
+def _regularize(matrix: Array, used: Array) -> Array:
+    """Add jitter, and put the identity in the place of unused rows and columns."""
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    kept = used[:, None] & used[None, :]
+    return jnp.where(kept, matrix + _jitter(matrix) * eye * matrix, eye)
 
 
 def _divide(whitener: Array, vector: Array) -> Array:
@@ -110,19 +114,17 @@ def _divide(whitener: Array, vector: Array) -> Array:
 def _inverse_factor(matrix: Array) -> Array:
     """Adds tenfold jitter until the factoring succeeds; NaN if doubling the diagonal fails too."""
 
-    def failed(state: tuple[Array, Array]) -> Array:
-        times, factor = state
-        # A pivot far below the jitter is rounding error that happened to be positive.
-        sound = jnp.all(jnp.diag(factor) ** 2 > _jitter(matrix) / 4 * jnp.diag(matrix))
-        return ~sound & (times * _jitter(matrix) < 10)
-
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        times, _ = state
-        factor = jax.lax.linalg.cholesky(_add_jitter(matrix, times), symmetrize_input=False)
-        return 10 * times + 9, factor
+        extra, _ = state
+        raised = matrix + extra * jnp.eye(len(matrix), dtype=matrix.dtype) * matrix
+        factor = jax.lax.linalg.cholesky(raised, symmetrize_input=False)
+        return 10 * (extra + _jitter(matrix)), factor
 
-    start = jnp.zeros((), matrix.dtype), jnp.zeros_like(matrix)
-    _, factor = jax.lax.while_loop(failed, attempt, start)
+    _, factor = jax.lax.while_loop(
+        lambda state: jnp.isnan(state[1][-1, -1]) & (state[0] < 10),
+        attempt,
+        (jnp.zeros((), matrix.dtype), jnp.full_like(matrix, jnp.nan)),
+    )
     return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
@@ -142,7 +144,7 @@ def _regress(
     white_basis, white_values = _dot(whitener, basis), _dot(whitener, values)
     coefficients = _divide(trend_whitener, _dot(white_values, white_basis))
     residuals = white_values - _dot(white_basis, coefficients)
-    diagonal = jnp.diag(whitener)
+    diagonal = jnp.diagonal(whitener)
     log_scales = jnp.log(jnp.where(diagonal == 0, 1, diagonal / math.sqrt(2 * math.pi)))
     return coefficients, _dot(residuals, whitener), jnp.sum(log_scales - residuals**2 / 2)
 
