@@ -6,25 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxquant._pytree import PyTree
 from jaxquant.kriging import fitting
-from jaxquant.kriging._crossing import fit_without_crossing
-from jaxquant.kriging._data import (
-    Data,
-    Trend,
+from jaxquant.kriging._checks import (
     as_floats,
+    check_count,
     check_data,
+    check_finite,
+    check_kernel,
+    check_kind,
     check_positive,
     check_shape,
-    stand_ins,
-    standardize,
 )
+from jaxquant.kriging._crossing import fit_without_crossing
+from jaxquant.kriging._data import Data, Trend, stand_ins, standardize
 from jaxquant.kriging._model import Model, condition
 from jaxquant.kriging._process import Mixture
-from jaxquant.kriging.kernels import check_kernel, correlation
+from jaxquant.kriging.kernels import correlation
 from jaxquant.kriging.solver import solve
 
 
@@ -84,9 +84,11 @@ def fit_cokriging(
             within wide limits, which on few points often turns a process into white noise.
         penalty: False for outputs that have no order, or the step μ₀ of the penalty's schedule,
             for gaps in units of the outputs' spread. True means 30.
-        start: an earlier model's `hyperparameters`, in place of the level-by-level fit.
+        start: an earlier model's `hyperparameters`, in place of the level-by-level fit. NaN
+            entries get a neutral value.
         steps: the most evaluations of the likelihood in each stage of the fit.
 
+    >>> import numpy as np
     >>> x = np.linspace(0, 1, 8)[:, None]
     >>> y = np.sin(4 * x) + np.array([0.0, 1.0])
     >>> model = fit_cokriging(x, y, np.tile(1e-4 * np.eye(2), (8, 1, 1)))
@@ -96,11 +98,11 @@ def fit_cokriging(
     """
     arrays = check_data(x, y, noise, observed, bounds, mean, trend)
     check_kernel(kernel)
-    fitting.check_steps(steps)
+    check_count("steps", steps, 0)
     if not 0 <= penalty < math.inf:
         raise ValueError(f"penalty must be True, False or a positive number; got {penalty!r}")
     if start is not None:
-        start = _check("start", start, arrays)
+        start = check_hyperparameters("start", start, *_sizes(arrays), exact=False)
     step = 30.0 if penalty is True else float(penalty)
     return _fit(arrays, start, kernel, trend, prior, step, steps)
 
@@ -126,20 +128,26 @@ def cokriging(
     """
     arrays = check_data(x, y, noise, observed, bounds, mean, trend)
     check_kernel(kernel)
-    hyperparameters = _check("hyperparameters", hyperparameters, arrays)
-    check_positive("hyperparameters.lengthscales", hyperparameters.lengthscales)
-    check_positive("hyperparameters.variances", hyperparameters.variances)
-    return _build(arrays, hyperparameters, kernel, trend)
+    given = check_hyperparameters("hyperparameters", hyperparameters, *_sizes(arrays), exact=True)
+    return _build(arrays, given, kernel, trend)
 
 
-def _check(name: str, given: Hyperparameters, arrays: tuple[Any, ...]) -> Hyperparameters:
-    d, m = arrays[0].shape[1], arrays[1].shape[1]
-    if not isinstance(given, Hyperparameters):
-        raise TypeError(f"{name} must be Hyperparameters; got {type(given).__name__}")
+def _sizes(arrays: tuple[Any, ...]) -> tuple[int, int]:
+    x, y, *_ = arrays
+    return y.shape[1], x.shape[1]
+
+
+def check_hyperparameters(name: str, given: Any, m: int, d: int, exact: bool) -> Hyperparameters:
+    """A start need not be `exact`: whatever is unusable in it gets replaced."""
+    check_kind(name, given, Hyperparameters)
     given = Hyperparameters(*map(as_floats, (given.lengthscales, given.variances, given.rho)))
     check_shape(f"{name}.lengthscales", given.lengthscales, (m, d), "levels by dimensions")
     check_shape(f"{name}.variances", given.variances, (m,), "one for each level")
     check_shape(f"{name}.rho", given.rho, (m - 1,), "one for each level after the first")
+    if exact:
+        check_positive(f"{name}.lengthscales", given.lengthscales)
+        check_positive(f"{name}.variances", given.variances)
+        check_finite(f"{name}.rho", given.rho)
     return given
 
 
@@ -187,10 +195,8 @@ def _fit_all_levels(
 
 def _fit_each_level(data: Data, kernel: str, prior: bool, steps: int) -> _Free:
     """Appendix B: with little noise, the likelihood splits into those of Y_l - ρ Y_(l-1)."""
-    m, d = data.y.shape[1], data.x.shape[1]
-    lengthscales = fitting.typical_lengthscale(d) * np.outer([1.0, 0.25], np.ones(d))
     ones = jnp.ones(2, data.y.dtype)
-    starts = _Free(jnp.log(jnp.asarray(lengthscales, ones.dtype)), -ones, ones)
+    starts = _Free(fitting.starting_lengthscales(data.x), -ones, ones)
 
     def fit(level: Array, below: Array, chained: Array) -> _Free:
         observed = data.observed[:, level] & (data.observed[:, below] | ~chained)
@@ -207,7 +213,7 @@ def _fit_each_level(data: Data, kernel: str, prior: bool, steps: int) -> _Free:
 
         return fitting.descend_from_each(loss, starts, steps=steps)[0]
 
-    levels = jnp.arange(m), jnp.roll(stand_ins(data.active), 1), _chained(data)
+    levels = jnp.arange(data.y.shape[1]), jnp.roll(stand_ins(data.active), 1), _chained(data)
     return jax.lax.map(lambda level: fit(*level), levels)
 
 
@@ -226,11 +232,9 @@ def _restraint(free: _Free, chained: Array, prior: bool) -> Array:
 
 
 def _revive(free: _Free, prior: bool) -> _Free:
-    """Move a warm start off the plateaus of the likelihood, where a fit would stay for ever."""
-    shortest, longest, least = (0.01, 30, 1e-6) if prior else (0.03, 5, 0.03)
     return _Free(
-        jnp.clip(jnp.nan_to_num(free.log_lengthscales), math.log(shortest), math.log(longest)),
-        jnp.clip(jnp.nan_to_num(free.log_variances), math.log(least), math.log(1e4)),
+        fitting.revive_lengthscales(free.log_lengthscales, prior),
+        fitting.revive_variances(free.log_variances, prior),
         jnp.clip(jnp.nan_to_num(free.rho, nan=1), -10, 10),
     )
 

@@ -25,7 +25,7 @@ Gap = Callable[[Array], Array]
 
 def gap_function(data: Data, process: Mixture, coefficients: Array, weights: Array) -> Gap:
     """The least gap between successive active levels, in user units, at points of the unit cube."""
-    active, rank = data.active, jnp.cumsum(data.active)
+    active, rank = data.ranked, jnp.cumsum(data.ranked)
     follows = active[:, None] & active[None, :] & (rank[:, None] == rank[None, :] + 1)
     paired = follows.any(axis=1)
     differences = (jnp.eye(len(active), dtype=weights.dtype) - follows)[1:]
@@ -33,7 +33,7 @@ def gap_function(data: Data, process: Mixture, coefficients: Array, weights: Arr
     differences *= data.scale[None]
 
     def gap(points: Array) -> Array:
-        features = data.features_at(data.bounds[None, :, 0] + points * data.width[None])
+        features = data.features_at(data.from_unit(points))
         mean = jnp.sum(coefficients.reshape(len(active), 1, -1) * features[None], axis=-1)
         mean += process.weighted_sum(points, data.x, weights.reshape(len(active), -1))
         gaps = jnp.sum(differences[:, :, None] * mean[None], axis=1) + offsets[:, None]

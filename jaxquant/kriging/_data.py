@@ -1,11 +1,10 @@
-"""A model's data: checked, cleared of padding, and put in the unit cube with unit variance."""
+"""A model's data: cleared of padding, and put in the unit cube with unit variance."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxquant._pytree import PyTree, static
@@ -26,6 +25,7 @@ class Data(PyTree):
     offset: Float[Array, "m"]
     scale: Float[Array, "m"]
     trend: Trend | None = static()  # None when the mean is known
+    levels: int = static()  # how many of the first outputs are quantiles, in rising order
 
     @property
     def width(self) -> Float[Array, "d"]:
@@ -35,8 +35,26 @@ class Data(PyTree):
     def active(self) -> Bool[Array, "m"]:
         return self.observed.any(axis=0)
 
+    @property
+    def ranked(self) -> Bool[Array, "m"]:
+        """The outputs that should not cross."""
+        return self.active & (jnp.arange(self.y.shape[1]) < self.levels)
+
+    @property
+    def columns(self) -> int:
+        """Of a prediction."""
+        return self.y.shape[-1]
+
+    @property
+    def predicted(self) -> Int[Array, "k"]:
+        """The output behind each column of a prediction."""
+        return stand_ins(self.active)
+
     def to_unit(self, x: Float[Array, "q d"]) -> Float[Array, "q d"]:
         return _to_unit(x, self.bounds)
+
+    def from_unit(self, x: Float[Array, "q d"]) -> Float[Array, "q d"]:
+        return self.bounds[None, :, 0] + x * self.width[None]
 
     def features_at(self, x: Float[Array, "q d"]) -> Float[Array, "q p"]:
         """The trend's functions, at points in the user's units."""
@@ -98,6 +116,7 @@ def standardize(
         offset=offset,
         scale=scale,
         trend=fitted_trend,
+        levels=y.shape[1],
     )
 
 
@@ -134,82 +153,3 @@ def _features(trend: Trend | None, x: Array, bounds: Array) -> Array:
         middle = bounds.mean(axis=1)
         return jnp.concatenate([ones, (x - middle[None]) / _width(bounds)[None]], axis=1)
     return ones if trend == "constant" else 0 * ones
-
-
-def check_data(
-    x: Any, y: Any, noise: Any, observed: Any, bounds: Any, mean: Any, trend: Any
-) -> tuple[Any, ...]:
-    """Check shapes, and values unless they are traced. Returns the arrays for `standardize`."""
-    x, y, noise = as_floats(x), as_floats(y), as_floats(noise)
-    if x.ndim != 2 or 0 in x.shape:
-        raise ValueError(f"x must have shape (points, dimensions), neither 0; got {x.shape}")
-    n, d = x.shape
-    if y.ndim != 2 or len(y) != n or y.size == 0:
-        raise ValueError(f"y must have shape ({n}, outputs), a row for each point; got {y.shape}")
-    m = y.shape[1]
-    check_shape("noise", noise, (n, m, m), "a covariance matrix for each point")
-    observed = np.ones((n, m), bool) if observed is None else _as_array(observed, bool)
-    check_shape("observed", observed, (n, m), "like y")
-    if not callable(trend) and (not isinstance(trend, str) or trend not in ("constant", "linear")):
-        raise ValueError(f"trend must be 'constant', 'linear' or a function; got {trend!r}")
-    if mean is not None:
-        if trend != "constant":
-            raise ValueError(f"a known mean leaves no trend to fit; got mean and trend={trend!r}")
-        mean = as_floats(mean)
-        mean = mean.reshape(1).repeat(m) if mean.ndim == 0 else mean
-        check_shape("mean", mean, (m,), "a value for each output")
-        check_finite("mean", mean)
-    if isinstance(observed, np.ndarray):
-        _check_values(x, y, noise, observed)
-    return x, y, noise, observed, None if bounds is None else _check_bounds(bounds, d), mean
-
-
-def _check_values(x: Any, y: Any, noise: Any, observed: np.ndarray) -> None:
-    if not observed.any():
-        raise ValueError("observed must be True somewhere; got all False")
-    check_finite("x", x, observed.any(axis=1, keepdims=True))
-    check_finite("y", y, observed)
-    check_finite("noise", noise, observed[:, :, None] & observed[:, None, :])
-    if isinstance(noise, np.ndarray):
-        variances = np.diagonal(noise, axis1=1, axis2=2)[observed]
-        if variances.min() < 0:
-            raise ValueError(f"noise must hold variances of at least 0; got {variances.min()}")
-
-
-def _check_bounds(bounds: Any, dimensions: int) -> Any:
-    bounds = as_floats(bounds)
-    bounds = bounds[None] if bounds.shape == (2,) else bounds
-    check_shape("bounds", bounds, (dimensions, 2), "a (lower, upper) pair for each dimension")
-    check_finite("bounds", bounds)
-    if isinstance(bounds, np.ndarray) and np.any(bounds[:, 0] > bounds[:, 1]):
-        raise ValueError(f"bounds must have lower <= upper; got {bounds.tolist()}")
-    return bounds
-
-
-def check_shape(name: str, array: Any, shape: tuple[int, ...], meaning: str) -> None:
-    if np.shape(array) != shape:
-        raise ValueError(f"{name} must have shape {shape}, {meaning}; got {np.shape(array)}")
-
-
-def check_finite(name: str, array: Any, where: Any = True) -> None:
-    if isinstance(array, np.ndarray) and (bad := np.argwhere(~np.isfinite(array) & where)).size:
-        index = tuple(bad[0].tolist())
-        raise ValueError(f"{name} must be finite; got {array[index]} at index {index}")
-
-
-def check_positive(name: str, array: Any) -> None:
-    check_finite(name, array)
-    if isinstance(array, np.ndarray) and array.min() <= 0:
-        raise ValueError(f"{name} must be positive; got {array.min()}")
-
-
-def as_floats(values: Any) -> Any:
-    return _as_array(values, jnp.result_type(float))
-
-
-def _as_array(values: Any, dtype: Any) -> Any:
-    """A NumPy array, whose values can be checked without compiling, unless they are traced."""
-    try:
-        return np.asarray(values, dtype)
-    except jax.errors.TracerArrayConversionError:
-        return jnp.asarray(values, dtype)

@@ -1,5 +1,6 @@
 """The posterior that every kriging model returns."""
 
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxquant._pytree import PyTree
+from jaxquant.kriging._checks import as_floats, check_shape
 from jaxquant.kriging._crossing import gap_function, narrowest
-from jaxquant.kriging._data import Data, as_floats, stand_ins
+from jaxquant.kriging._data import Data
 from jaxquant.kriging.solver import Solution
 
 
@@ -40,7 +42,7 @@ class Model(PyTree):
         return _mean(self, self._points(x), self._output(output))
 
     def predict_quantiles(self, x: Any) -> Float[Array, "q m"]:
-        """The means, sorted at each point so that the levels never cross."""
+        """The means, with the quantiles among them sorted so that they never cross."""
         return _rearrange(self.predict_mean(x), self._data)
 
     def spatial_variance(self, x: Any, output: Any = None) -> Array:
@@ -55,8 +57,23 @@ class Model(PyTree):
         """
         return _leave_one_out(self)
 
+    def bias(self, x: Any, estimates_bias: Any) -> Float[Array, "q m"]:
+        """The bias that the mean inherits from a bias of the estimates, which is shaped like y."""
+        estimates_bias = as_floats(estimates_bias)
+        check_shape("estimates_bias", estimates_bias, self._data.y.shape, "like y")
+        return _bias(self, self._points(x), estimates_bias)
+
     @property
-    def log_likelihood(self) -> Float[Array, ""]:
+    def bounds(self) -> Float[Array, "... d 2"]:
+        return self._data.bounds
+
+    @property
+    def correlation(self) -> Float[Array, "m m"]:
+        """Between the noise-free outputs at one point, before any data."""
+        return _correlation(self)
+
+    @property
+    def log_likelihood(self) -> Float[Array, "..."]:
         """The Gaussian log density of the data at the best trend, without prior or penalty."""
         units = jnp.sum(self._data.observed.sum(axis=-2) * jnp.log(self._data.scale), axis=-1)
         return self._solution.log_likelihood - units
@@ -73,21 +90,21 @@ class Model(PyTree):
         return x
 
     def _output(self, output: Any) -> Any:
-        m = self._data.y.shape[-1]
-        if isinstance(output, int) and not -m <= output < m:
+        m = self._data.columns
+        if isinstance(output, Integral) and not -m <= int(output) < m:
             raise ValueError(f"output must be an index below {m}; got {output}")
         return output
 
 
-def condition(data: Data, process: Any, hyperparameters: Any, kind: type = Model) -> Any:
+def condition(data: Data, process: Any, hyperparameters: Any) -> Model:
     """The posterior of a process, which is in the standardized units of the data."""
     covariance = process.covariance(data.x, data.x)
     noiseless = data.solve(covariance, noisy=False)
-    return kind(hyperparameters, data, process, data.solve(covariance), noiseless)
+    return Model(hyperparameters, data, process, data.solve(covariance), noiseless)
 
 
 def _rows(model: Model, output: Any) -> Array:
-    rows = stand_ins(model._data.active)
+    rows = model._data.predicted
     return rows if output is None else rows[output]
 
 
@@ -118,8 +135,11 @@ def _variance(model: Model, solution: Solution, x: Array, output: Any) -> Array:
 
 @jax.jit
 def _rearrange(mean: Array, data: Data) -> Array:
-    ordered = jnp.sort(jnp.where(data.active[None], mean, jnp.inf), axis=1)
-    return ordered[:, jnp.maximum(jnp.cumsum(data.active) - 1, 0)]
+    if data.levels < 2:
+        return mean
+    active = data.active[: data.levels]
+    ordered = jnp.sort(jnp.where(active[None], mean[:, : data.levels], jnp.inf), axis=1)
+    return mean.at[:, : data.levels].set(ordered[:, jnp.maximum(jnp.cumsum(active) - 1, 0)])
 
 
 @jax.jit
@@ -134,8 +154,25 @@ def _leave_one_out(model: Model) -> tuple[Array, Array]:
 
 
 @jax.jit
+def _bias(model: Model, x: Array, estimates_bias: Array) -> Array:
+    data = model._data
+    values = jnp.where(data.observed, estimates_bias / data.scale[None], 0)
+    solution = model._solution.with_values(values.T.ravel())
+    centred = data.replace(offset=jnp.zeros_like(data.offset))
+    return _mean(model.replace(_data=centred, _solution=solution), x, None)
+
+
+@jax.jit
+def _correlation(model: Model) -> Array:
+    point, rows = model._data.x[:1], model._data.predicted
+    covariance = model._process.covariance(point, point, rows)[:, 0, rows, 0]
+    deviations = jnp.sqrt(jnp.diag(covariance))
+    return covariance / jnp.outer(deviations, deviations)
+
+
+@jax.jit
 def _crossing(model: Model) -> Array:
-    if model._data.y.shape[1] == 1:
+    if model._data.levels < 2:
         return jnp.zeros_like(model._solution.log_likelihood)
     parts = model._data, model._process, model._solution.coefficients, model._solution.weights
     fixed = jax.lax.stop_gradient(parts)

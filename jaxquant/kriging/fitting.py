@@ -4,7 +4,6 @@ The priors assume points in the unit cube and outputs of unit variance.
 """
 
 import math
-import numbers
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from jaxtyping import Array, Float
 
 STEPS = 100  # the default cap on a fit's evaluations of the likelihood
 _TOLERANCE = 1e-3  # in log likelihood, far below any statistical meaning
+_LENGTHSCALES, _VARIANCES = (0.01, 30.0), (1e-6, 1e4)  # soft limits
 _LONGEST_STEP = 2.0  # of a first trial, in any one parameter; they are logarithms or of order one
 
 
@@ -53,7 +53,7 @@ def descend_keeping(
     steps: int,
     tolerance: float = _TOLERANCE,
 ) -> tuple[Any, Float[Array, ""], Any]:
-    """`descend` for a loss with a by-product, shaped like `blank`, which is kept from the best point.
+    """`descend`, keeping the best point's by-product of the loss, which is shaped like `blank`.
 
     Optax gives the directions. The line search (weak Wolfe, which copes with kinks) shares the
     loop with them, so the gradient is traced once, and batched fits wait on no inner loop.
@@ -117,31 +117,47 @@ def descend_from_each(
     return jax.tree.map(lambda leaf: leaf[jnp.argmin(losses)], (fits, losses))
 
 
-def check_steps(steps: object) -> None:
-    if not isinstance(steps, numbers.Integral) or int(steps) < 0:
-        raise ValueError(f"steps must be an integer of at least 0; got {steps!r}")
-
-
 def typical_lengthscale(dimensions: int) -> float:
     """The prior's median. It grows as the distance between random points of the cube does."""
     return 0.3 * math.sqrt(dimensions)
 
 
+def starting_lengthscales(x: Float[Array, "n d"]) -> Float[Array, "2 d"]:
+    """The logarithms of a smooth start and a rough one; each often leads to its own optimum."""
+    smooth = jnp.full_like(x[0], math.log(typical_lengthscale(x.shape[1])))
+    return jnp.stack([smooth, smooth - math.log(4)])
+
+
 def lengthscale_penalty(log_lengthscales: Float[Array, "... d"], prior: bool = True) -> Array:
-    """Soft limits of 0.01 and 30, plus minus the log density of a log-normal prior."""
+    """Soft limits, plus minus the log density of a log-normal prior."""
     centre = math.log(typical_lengthscale(log_lengthscales.shape[-1]))
-    limits = soft_limits(log_lengthscales, math.log(0.01), math.log(30))
+    limits = soft_limits(log_lengthscales, *map(math.log, _LENGTHSCALES))
     return limits + jnp.sum((log_lengthscales - centre) ** 2) / 2 if prior else limits
 
 
 def variance_penalty(
     log_variances: Array, prior: bool = True, typical: Array | float = 1.0
 ) -> Array:
-    """Soft limits of 1e-6 and 1e4, plus minus the log density of a wide log-normal prior."""
-    limits = soft_limits(log_variances, math.log(1e-6), math.log(1e4))
+    """Soft limits, plus minus the log density of a wide log-normal prior."""
+    limits = soft_limits(log_variances, *map(math.log, _VARIANCES))
     return (
         limits + jnp.sum(((log_variances - jnp.log(typical)) / 2.5) ** 2) / 2 if prior else limits
     )
+
+
+def revive_lengthscales(log_lengthscales: Array, prior: bool = True) -> Array:
+    """Move a warm start off the likelihood's plateaus, where only a prior could pull it back."""
+    shortest, longest = _LENGTHSCALES if prior else (0.03, 5)
+    typical = math.log(typical_lengthscale(log_lengthscales.shape[-1]))
+    known = jnp.where(jnp.isnan(log_lengthscales), typical, log_lengthscales)
+    return jnp.clip(known, math.log(shortest), math.log(longest))
+
+
+def revive_variances(log_variances: Array, prior: bool = True) -> Array:
+    """As `revive_lengthscales`."""
+    least, most = _VARIANCES if prior else (0.03, _VARIANCES[1])
+    known = jnp.where(jnp.isnan(log_variances), 0, log_variances)
+    return jnp.clip(known, math.log(least), math.log(most))
 
 
 def soft_limits(values: Array, low: float, high: float) -> Array:

@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 
 def _root(square: Array) -> Array:
-    apart = square != 0
-    return jnp.where(apart, jnp.sqrt(jnp.where(apart, square, 1)), 0)
+    # Closer than rounding counts as zero, or the root's higher derivatives would overflow.
+    close = square < jnp.finfo(square.dtype).eps ** 2
+    return jnp.where(close, 0, jnp.sqrt(jnp.where(close, 1, square)))
 
 
 def gaussian(square: Array) -> Array:
@@ -43,11 +44,6 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
     "matern32": matern32,
     "gaussian": gaussian,
 }
-
-
-def check_kernel(kernel: object) -> None:
-    if not isinstance(kernel, str) or kernel not in KERNELS:
-        raise ValueError(f"kernel must be one of {', '.join(map(repr, KERNELS))}; got {kernel!r}")
 
 
 def correlation(

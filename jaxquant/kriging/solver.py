@@ -11,6 +11,7 @@ WᵀW. With it, everything after the factoring is a matrix product.
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,11 @@ class Solution(PyTree):
         prior = jnp.broadcast_to(prior, white.shape[:-1])
         variance = prior - jnp.sum(white**2, axis=-1) + jnp.sum(trend**2, axis=-1)
         return jnp.maximum(variance, jnp.finfo(variance.dtype).eps * prior)
+
+    def with_values(self, values: Float[Array, "N"]) -> Any:
+        """The solution for other (finite) values, without factoring again."""
+        parts = _estimate(self.whitener, self.white_basis, self.trend_whitener, values)
+        return Solution(self.whitener, self.white_basis, self.trend_whitener, *parts)
 
     def leave_out(
         self, groups: Int[Array, "g k"]
@@ -140,8 +146,15 @@ def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 def _regress(
     covariance: Array, basis: Array, values: Array, whitener: Array, trend_whitener: Array
 ) -> tuple[Array, ...]:
-    """β, w and the log likelihood. The covariance is here only to receive their derivatives."""
-    white_basis, white_values = _dot(whitener, basis), _dot(whitener, values)
+    """`_estimate`, as a function of the covariance, which is here to receive its derivatives."""
+    return _estimate(whitener, _dot(whitener, basis), trend_whitener, values)
+
+
+def _estimate(
+    whitener: Array, white_basis: Array, trend_whitener: Array, values: Array
+) -> tuple[Array, ...]:
+    """β, w and the log likelihood."""
+    white_values = _dot(whitener, values)
     coefficients = _divide(trend_whitener, _dot(white_values, white_basis))
     residuals = white_values - _dot(white_basis, coefficients)
     diagonal = jnp.diagonal(whitener)
