@@ -23,7 +23,14 @@ from jaxquant.kriging._model import Model
 
 
 def fit_joint(
-    x: Any, samples: Any, level: Any, *, where: Any = None, sections: int = 10, **options: Any
+    x: Any,
+    samples: Any,
+    level: Any,
+    *,
+    where: Any = None,
+    sections: int = 10,
+    kernel: str = "gaussian",
+    **options: Any,
 ) -> Model:
     """Model a quantile together with the mean, whose steadier estimate lends it strength.
 
@@ -37,6 +44,7 @@ def fit_joint(
         level: the quantile's level.
         where: which replications exist, `[n, r]`. A point with fewer than two is left out.
         sections: how many the replications are dealt into, to estimate the noise.
+        kernel: by default the paper's, which assumes very smooth outputs.
 
     >>> x = np.linspace(0, 1, 8)[:, None]
     >>> samples = 4 * x + np.random.default_rng(0).normal(size=(8, 1000))
@@ -53,7 +61,7 @@ def fit_joint(
     observed = None
     if where is not None:
         observed = (as_array(where, bool).sum(axis=1, keepdims=True) > 1).repeat(y.shape[1], axis=1)
-    model = fit_lmc(x, y, noise, observed=observed, **options)
+    model = fit_lmc(x, y, noise, observed=observed, kernel=kernel, **options)
     return model.replace(_data=model._data.replace(levels=y.shape[1] - 1))
 
 

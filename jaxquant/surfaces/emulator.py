@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxquant._pytree import PyTree, static
 from jaxquant.estimators._inputs import as_levels
 from jaxquant.kriging import Model
-from jaxquant.kriging._data import as_floats
+from jaxquant.kriging._checks import as_floats
 from jaxquant.surfaces.emulator_basis import dot
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxquant.estimators import quantile
 from jaxquant.kriging import Hyperparameters, Model, fit_cokriging
-from jaxquant.kriging._data import as_floats, check_finite
+from jaxquant.kriging._checks import as_floats, check_finite
 from jaxquant.kriging.fitting import typical_lengthscale
 from jaxquant.surfaces.emulator import Emulator, cell_widths
 from jaxquant.surfaces.emulator_basis import dot, magic_points, principal_modes, sampling_variance
