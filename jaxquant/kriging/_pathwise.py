@@ -91,8 +91,12 @@ def _of_mean(runs: Array) -> tuple[Array, Array]:
 
 
 def _of_quantile(runs: Array, level: Array, sections: int) -> tuple[Array, Array]:
+    # Sections keep the whole sample's bandwidth. Their own, wider one would hide half the variance.
+    tail = jnp.minimum(level, 1 - level)
+    smoothed = partial(smoothed_quantile, bandwidth=tail * (len(runs) * tail) ** -0.25)
+
     def statistic(runs: Array, valid: Array | None) -> Array:
-        weights = jax.grad(smoothed_quantile)(runs[:, 0], level, valid)
+        weights = jax.grad(smoothed)(runs[:, 0], level, valid)
         gradient = jnp.sum(weights[:, None] * runs[:, 1:], axis=0)
         return jnp.append(quantile(runs[:, 0], level, valid), gradient)
 

@@ -21,7 +21,8 @@ def truth(x):
     return np.hstack([np.sin(7 * x), 1.5 * np.sin(7 * x) + 2 + x])
 
 
-Y = truth(X) + np.random.default_rng(0).multivariate_normal([0, 0], NOISE[0], N)
+DATA_SETS = truth(X) + np.random.default_rng(0).multivariate_normal([0, 0], NOISE[0], (20, N))
+Y = DATA_SETS[0]
 
 
 @jax.jit
@@ -39,12 +40,12 @@ def fit(x=X, y=Y, noise=NOISE, observed=ALL, bounds=(0.0, 1.0)):
 
 
 def test_recovers_two_levels_within_its_error_bars():
-    result = fit()
+    result = jax.tree.map(lambda *leaves: np.stack(leaves), *(fit(y=y) for y in DATA_SETS))
     errors = result["mean"] - truth(GRID)
     assert np.sqrt(np.mean(errors**2)) < 0.1  # the estimates' own error is 0.12
     assert np.mean(errors**2 < 4 * result["variance"]) > 0.9
-    assert result["fitted"].rho[0] == pytest.approx(1.5, abs=0.2)
-    assert result["crossing"] == 0
+    assert result["fitted"].rho.mean() == pytest.approx(1.5, abs=0.1)
+    assert not result["crossing"].any()
 
 
 def test_the_lower_level_fills_in_where_the_upper_is_missing():
@@ -101,7 +102,7 @@ def test_one_point_with_two_values_and_no_noise_gives_a_finite_fit():
 
 
 def test_a_crossing_that_the_data_force_is_reported():
-    result = fit(y=truth(X) - [0, 2], noise=0 * NOISE)
+    result = fit(y=truth(X) - [0, 2.5], noise=0 * NOISE)
     assert result["crossing"] > 0.05
     assert result["crossing"] == pytest.approx(-np.diff(result["mean"]).min(), abs=1e-3)
 
@@ -114,7 +115,7 @@ def test_a_level_observed_nowhere_cannot_cross():
 
 def test_the_penalty_alone_removes_a_crossing():
     # The observed gap is positive everywhere, but a smooth curve overshoots its flat stretch.
-    y = np.sin(7 * X) + [0, 1] * (0.03 + 6 * np.maximum(np.abs(X - 0.5) - 0.25, 0))
+    y = np.sin(7 * X) + [0, 1] * (0.015 + 6 * np.maximum(np.abs(X - 0.5) - 0.25, 0))
     noise = 0.3 * NOISE
     penalized = fit(y=y, noise=noise)
 

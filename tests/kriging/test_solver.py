@@ -2,7 +2,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.test_util import check_grads
@@ -64,7 +63,8 @@ def test_second_derivative_of_the_likelihood(float64):
         return compiled(covariance + nugget * np.eye(SIZE), basis, values, ALL).log_likelihood
 
     curve = jax.jit(jax.value_and_grad(jax.grad(likelihood)))
-    assert curve(1.0)[1] == pytest.approx((curve(1.0001)[0] - curve(0.9999)[0]) / 2e-4, rel=1e-5)
+    difference = (curve(1.0001)[0] - curve(0.9999)[0]) / 2e-4
+    np.testing.assert_allclose(curve(1.0)[1], difference, rtol=1e-5)
 
 
 def test_a_failed_factoring_recovers(precision):
