@@ -1,6 +1,6 @@
 """Ranks, sorting and order statistics, along the last axis."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 DECIMALS = 100_000  # levels of up to five decimal places are ranked in integer arithmetic
 LONG_SAMPLE = 8192  # from here on selection pays for its larger program
+VERY_LONG_SAMPLE = 2**18  # and from here on, dropping the values that are out of the running
+_BLOCK = 32
 
 
 @jax.jit
@@ -58,22 +60,43 @@ def order_statistics(values: Float[Array, "n"], ranks: Int[Array, "m"]) -> Float
     return lax.platform_dependent(values, ranks, cpu=_select, default=by_sorting)
 
 
+class _Search(NamedTuple):
+    """Values whose settled digits match a wanted value's form a group; the rest are in group m."""
+
+    groups: Array  # of each value
+    homes: Array  # the group of each wanted value
+    ranks: Array  # its rank within that group
+    found: Array  # its settled digits
+
+
 @jax.custom_jvp
 def _select(values: Float[Array, "n"], ranks: Int[Array, "m"]) -> Float[Array, "m"]:
     """Radix selection: each counting pass settles one more digit of every wanted value.
 
-    Values whose leading digits match a wanted value's form a group; the rest are in group m.
-    The number of passes is fixed, so neither ties nor the order of the data can slow it.
+    The number of passes is fixed, so neither ties nor the order of the data can add to it.
     """
-    keys, wanted = _to_keys(values), len(ranks)
+    keys, ranks = _to_keys(values), ranks.astype(jnp.int32)
     sign = jnp.iinfo(keys.dtype).min  # flipping it makes the digits those of an unsigned number
-    bits = min((len(values) // (8 * max(wanted, 1))).bit_length() - 1, 13)
+    bits = min((len(values) // (8 * max(len(ranks), 1))).bit_length() - 1, 13)
+    shifts = jnp.array([*range(8 * keys.dtype.itemsize - bits, 0, -bits), 0], keys.dtype)
+    keys, zeros = keys ^ sign, jnp.zeros_like(ranks)
+    search = _Search(jnp.zeros(len(keys), jnp.int32), zeros, ranks, zeros.astype(keys.dtype))
+    if len(values) < VERY_LONG_SAMPLE or len(shifts) <= 3:  # too little is left to save
+        found = _settle(keys, search, shifts, bits).found
+    else:
+        found = _settle_survivors(keys, _settle(keys, search, shifts[:2], bits), shifts[2:], bits)
+    return _from_keys(found ^ sign)
+
+
+def _settle(keys: Array, search: _Search, shifts: Array, bits: int) -> _Search:
+    """Settle the digits of `bits` bits that start at each of `shifts`."""
+    wanted = len(search.ranks)
     radix, cells = 1 << bits, (wanted + 1) << bits
     unchecked: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
-    def settle_digit(carry: Any, shift: Array) -> tuple[Any, None]:
-        groups, homes, ranks, found = carry
-        cell = groups * radix + (((keys ^ sign) >> shift) & (radix - 1)).astype(jnp.int32)
+    def settle_digit(search: _Search, shift: Array) -> tuple[_Search, None]:
+        groups, homes, ranks, found = search
+        cell = groups * radix + ((keys >> shift) & (radix - 1)).astype(jnp.int32)
         counts = jnp.zeros(cells, jnp.int32).at[cell].add(1, **unchecked).reshape(-1, radix)[homes]
         passed = jnp.cumsum(counts, axis=1) < ranks[:, None]
         digits = passed.sum(axis=1, dtype=jnp.int32)
@@ -81,14 +104,24 @@ def _select(values: Float[Array, "n"], ranks: Int[Array, "m"]) -> Float[Array, "
         regroup = jnp.full(cells, wanted, jnp.int32).at[chosen].min(lax.iota(jnp.int32, wanted))
         ranks -= jnp.sum(counts * passed, axis=1, dtype=jnp.int32)
         found |= digits.astype(keys.dtype) << shift
-        return (regroup.at[cell].get(**unchecked), regroup[chosen], ranks, found), None
+        return _Search(regroup.at[cell].get(**unchecked), regroup[chosen], ranks, found), None
 
-    ranks = ranks.astype(jnp.int32)
-    zeros = jnp.zeros_like(ranks)
-    start = jnp.zeros(len(keys), jnp.int32), zeros, ranks, zeros.astype(keys.dtype)
-    shifts = jnp.array([*range(8 * keys.dtype.itemsize - bits, 0, -bits), 0], keys.dtype)
-    (*_, found), _ = lax.scan(settle_digit, start, shifts)
-    return _from_keys(found ^ sign)
+    return lax.scan(settle_digit, search, shifts)[0]
+
+
+def _settle_survivors(keys: Array, search: _Search, shifts: Array, bits: int) -> Array:
+    """Finish on the few blocks that still hold a group's member, or on all if ties leave many."""
+    wanted, most = len(search.ranks), len(keys) // _BLOCK // 32
+    groups = jnp.pad(search.groups, (0, -len(keys) % _BLOCK), constant_values=wanted)
+    alive = groups.reshape(-1, _BLOCK).min(axis=1) < wanted
+
+    def on_few() -> Array:
+        (blocks,) = jnp.nonzero(alive, size=most, fill_value=len(alive))
+        index = (blocks[:, None] * _BLOCK + jnp.arange(_BLOCK)[None]).ravel()
+        few = search._replace(groups=search.groups.at[index].get(mode="fill", fill_value=wanted))
+        return _settle(keys.at[index].get(mode="clip"), few, shifts, bits).found
+
+    return lax.cond(alive.sum() <= most, on_few, lambda: _settle(keys, search, shifts, bits).found)
 
 
 @_select.defjvp

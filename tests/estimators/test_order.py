@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxquant.estimators.order import LONG_SAMPLE, order_statistics, rank, sort
+from jaxquant.estimators.order import LONG_SAMPLE, VERY_LONG_SAMPLE, order_statistics, rank, sort
 
 COUNTS = np.array([*range(1, 202), 999_999, 10**6, 10**6 + 1, 2**24 + 1, 10**9 + 7])
 
@@ -28,9 +28,9 @@ def test_sort_agrees_with_numpy_on_special_values(precision):
     np.testing.assert_array_equal(jax.jit(sort)(jnp.asarray(values)), np.sort(values))
 
 
-def test_selection_agrees_with_sorting(precision):
+@pytest.mark.parametrize("size", [LONG_SAMPLE + 5, VERY_LONG_SAMPLE + 5])
+def test_selection_agrees_with_sorting(size, precision):
     rng = np.random.default_rng(0)
-    size = LONG_SAMPLE + 5
     normal = rng.normal(size=size)
     samples = np.array(
         [
