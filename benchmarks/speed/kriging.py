@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 from smt.applications import MFK
@@ -39,7 +40,14 @@ def data_set(seed: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     return (x, np.asarray(y), np.asarray(noise), queries), truth
 
 
-def ours(x: Any, y: Any, noise: Any, queries: Any) -> Any:
+def like_smt(x: Any, y: Any, noise: Any, queries: Any) -> Any:
+    """SMT's choices: a Gaussian kernel, plain maximum likelihood, the same noise at all points."""
+    pooled = jnp.broadcast_to(noise.mean(axis=0), noise.shape)
+    model = kriging.fit_cokriging(x, y, pooled, bounds=BOUNDS, kernel="gaussian", prior=False)
+    return model.predict(queries, output=1)
+
+
+def with_defaults(x: Any, y: Any, noise: Any, queries: Any) -> Any:
     return kriging.fit_cokriging(x, y, noise, bounds=BOUNDS).predict(queries, output=1)
 
 
@@ -63,14 +71,18 @@ def judge(fit_and_predict: Callable[..., Any], data_sets: list[Any]) -> dict[str
     return {"run_seconds": float(np.median(seconds)), "rmse": float(np.mean(errors))}
 
 
-def measure(repeats: int = 3) -> dict[str, Any]:
+def compile_and_judge(ours: Callable[..., Any], data_sets: list[Any]) -> dict[str, float]:
+    start = time.perf_counter()
+    compiled = jax.jit(ours).lower(*data_sets[0][0]).compile()
+    return {"compile_seconds": time.perf_counter() - start, **judge(compiled, data_sets)}
+
+
+def measure(repeats: int = 5) -> dict[str, Any]:
     """Median seconds and mean error in float64, with SMT's default of ten starts and with one."""
     with jax.enable_x64(True):
         data_sets = [data_set(seed) for seed in range(repeats)]
-        start = time.perf_counter()
-        compiled = jax.jit(ours).lower(*data_sets[0][0]).compile()
-        compiling = time.perf_counter() - start
-        figures: dict[str, Any] = {"compile_seconds": compiling, **judge(compiled, data_sets)}
+        figures: dict[str, Any] = compile_and_judge(like_smt, data_sets)
+        figures["defaults"] = compile_and_judge(with_defaults, data_sets)
     for name, starts in (("smt", 10), ("smt_one_start", 1)):
         theirs = judge(partial(smt, starts=starts), data_sets)
         figures[name] = theirs | {"speedup": theirs["run_seconds"] / figures["run_seconds"]}
