@@ -103,7 +103,7 @@ def fit_cokriging(
         raise ValueError(f"penalty must be True, False or a positive number; got {penalty!r}")
     if start is not None:
         start = check_hyperparameters("start", start, *_sizes(arrays), exact=False)
-    step = 30.0 if penalty is True else float(penalty)
+    step = as_floats(30 if penalty is True else penalty) if penalty else None
     return _fit(arrays, start, kernel, trend, prior, step, steps)
 
 
@@ -157,14 +157,14 @@ def _build(arrays: tuple[Any, ...], given: Hyperparameters, kernel: str, trend: 
     return condition(data, _process(_to_free(given, data), data, kernel), given)
 
 
-@partial(jax.jit, static_argnames=("kernel", "trend", "prior", "penalty", "steps"))
+@partial(jax.jit, static_argnames=("kernel", "trend", "prior", "steps"))
 def _fit(
     arrays: tuple[Any, ...],
     start: Hyperparameters | None,
     kernel: str,
     trend: Trend,
     prior: bool,
-    penalty: float,
+    penalty: Array | None,
     steps: int,
 ) -> Model:
     data = standardize(trend, *arrays)
@@ -179,11 +179,11 @@ def _fit(
 
 
 def _fit_all_levels(
-    start: _Free, data: Data, kernel: str, prior: bool, penalty: float, steps: int
+    start: _Free, data: Data, kernel: str, prior: bool, penalty: Array | None, steps: int
 ) -> _Free:
     process_of = partial(_process, data=data, kernel=kernel)
     restraint = partial(_restraint, chained=_chained(data), prior=prior)
-    if penalty and data.y.shape[1] > 1:
+    if penalty is not None and data.y.shape[1] > 1:
         return fit_without_crossing(process_of, restraint, start, data, penalty, steps)
 
     def loss(free: _Free) -> Array:

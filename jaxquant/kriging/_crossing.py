@@ -89,7 +89,7 @@ def fit_without_crossing(
     restraint: Callable[[Any], Array],
     start: Any,
     data: Data,
-    penalty: float,
+    penalty: Float[Array, ""],
     steps: int,
 ) -> Any:
     """Minimize restraint - log likelihood + μ κ, where κ is the depth of the deepest crossing.

@@ -116,12 +116,11 @@ def test_a_level_observed_nowhere_cannot_cross():
 def test_the_penalty_alone_removes_a_crossing():
     # The observed gap is positive everywhere, but a smooth curve overshoots its flat stretch.
     y = np.sin(7 * X) + [0, 1] * (0.015 + 6 * np.maximum(np.abs(X - 0.5) - 0.25, 0))
-    noise = 0.3 * NOISE
-    penalized = fit(y=y, noise=noise)
+    penalized = fit(y=y)
 
     @jax.jit
     def plain(start):
-        model = fit_cokriging(X, y, noise, penalty=False, start=start)
+        model = fit_cokriging(X, y, NOISE, penalty=False, start=start)
         return model.predict_mean(GRID), model.crossing
 
     mean, crossing = plain(penalized["fitted"])
