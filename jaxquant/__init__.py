@@ -6,16 +6,25 @@ from jaxquant.algorithms.qfei import qfei
 from jaxquant.algorithms.requests import Requests
 from jaxquant.algorithms.result import Result, Status
 from jaxquant.runners.compiled import run, step
+from jaxquant.runners.external import external
+from jaxquant.runners.failures import SimulationError
+from jaxquant.runners.optimize import maximize, minimize
 from jaxquant.runners.replicate import replicate
+from jaxquant.runners.study import Study
 
 __all__ = [
     "Requests",
     "Result",
+    "SimulationError",
     "Status",
+    "Study",
     "estimators",
     "etsso_q",
     "etsso_qml",
+    "external",
     "kriging",
+    "maximize",
+    "minimize",
     "plot",
     "problems",
     "qfei",

@@ -289,7 +289,8 @@ def _left_out(model: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             np.asarray(getattr(model, "sign", 1)),
             np.asarray(getattr(model, "offset", 0)),
         )
-        return sign * predicted + offset, sign * errors, observed
+        scale = np.asarray(getattr(model, "scale", 1))
+        return sign * scale * predicted + offset, sign * errors, observed
     if not hasattr(model, "leave_one_out"):
         raise TypeError(f"residuals needs a kriging model; got a {type(model).__name__}")
     mean, variance = map(np.asarray, model.leave_one_out())

@@ -189,7 +189,9 @@ class Algorithm(PyTree, abc.ABC):
             design=state.store.x,
             replications=state.store.replications.at[verdict.row].add(now.nfev - state.store.runs),
             history=jax.tree.map(lambda column: column[last], state.history),
-            surface=Surface(model, levels, task.bounds, jnp.zeros_like(fun), task.sign),
+            surface=Surface(
+                model, levels, task.bounds, jnp.zeros_like(fun), task.sign, jnp.ones_like(fun)
+            ),
             risk=task.risk,
         )
 

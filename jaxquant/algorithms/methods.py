@@ -10,6 +10,7 @@ from jaxquant.algorithms.base import Algorithm
 from jaxquant.algorithms.etsso_settings import etsso_q, etsso_qml, tsso_qml
 from jaxquant.algorithms.qfei import qfei
 
+DEFAULT_METHOD = "etsso-qml"
 METHODS: dict[str, Callable[..., Algorithm]] = {
     "etsso-qml": etsso_qml,
     "etsso-q": etsso_q,

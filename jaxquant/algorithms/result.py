@@ -3,9 +3,9 @@
 import enum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxquant._pytree import PyTree, static
 
@@ -19,19 +19,21 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     NO_ROOM = 4
     INFEASIBLE = 5
+    STOPPED = 6
 
 
 MESSAGES = {
     Status.FINISHED: "The budget is spent.",
     Status.RUNNING: "The run is not finished: this is the best point so far.",
-    Status.NAN_OUTPUT: "The simulator returned NaN. Mend it, or pass on_failure='worst' to count "
-    "such runs as the worst loss.",
+    Status.NAN_OUTPUT: "The simulator failed or returned NaN. Mend it, or pass on_failure='worst' "
+    "to count such runs as the worst loss.",
     Status.NOT_FINITE: "The estimate at the best point is infinite. Try other bounds, or a level "
     "further from the runs that are infinite.",
     Status.NO_ROOM: "tell got more runs than the budget or its outputs hold, or more points than "
     "the capacity, and took none of them. Raise budget or capacity.",
     Status.INFEASIBLE: "No point that satisfies the constraint was found. Pass one as x0, or "
     "tighten the bounds around the feasible region.",
+    Status.STOPPED: "The callback stopped the run: this is the best point so far.",
 }
 
 
@@ -51,7 +53,8 @@ class History(PyTree):
 class Surface(PyTree):
     """The run's last model of the quantiles at `levels`, in the user's units.
 
-    `model` predicts losses, which are `sign * (output - offset)`.
+    `model` predicts losses, which are `sign * (output - offset) / scale`. Where outputs needed an
+    offset or a scale to fit into JAX's precision, predictions are NumPy arrays in float64.
     """
 
     model: Any
@@ -59,16 +62,19 @@ class Surface(PyTree):
     bounds: Any
     offset: Any
     sign: int = static()
+    scale: Any = 1.0
 
-    def predict(self, x: Any) -> tuple[Array, Array]:
+    def predict(self, x: Any) -> tuple[Any, Any]:
         """The posterior mean and variance at `x[q, d]`, each of shape `[q, levels]`."""
         mean, variance = self.model.predict(x)
-        return self.sign * mean + self.offset, variance
+        if isinstance(self.offset, np.float64) and not isinstance(mean, jax.core.Tracer):
+            mean, variance = np.asarray(mean, float), np.asarray(variance, float)
+        return self.sign * self.scale * mean + self.offset, self.scale * variance * self.scale
 
-    def predict_quantiles(self, x: Any) -> Array:
+    def predict_quantiles(self, x: Any) -> Any:
         """The posterior means, rearranged so that a higher level never lies below a lower one."""
-        ranks = jnp.argsort(jnp.argsort(self.levels))
-        return jnp.sort(self.predict(x)[0], axis=-1)[:, ranks]
+        mean, ranks = self.predict(x)[0], jnp.argsort(jnp.argsort(self.levels))
+        return (np if isinstance(mean, np.ndarray) else jnp).sort(mean, axis=-1)[:, ranks]
 
 
 class Result(PyTree):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Key
 
 from jaxquant.algorithms.base import Algorithm
 from jaxquant.algorithms.requests import Requests, stream_key
+from jaxquant.runners.external import External
 
 USE_EXTERNAL = (
     "If it is NumPy, SimPy or plain Python code, pass jaxquant.external(fn), "
@@ -20,6 +21,11 @@ USE_EXTERNAL = (
 
 def as_pytree(simulator: Any) -> Callable[..., Any]:
     """The simulator as an argument that `jit` accepts, and recognizes when it comes again."""
+    if isinstance(simulator, External):
+        raise TypeError(
+            "run, step and replicate compile the simulator, so they cannot take an external one: "
+            "call minimize or maximize, once for each key, or use a Study"
+        )
     if not callable(simulator):
         raise TypeError(f"simulator must be a function simulator(key, x), got {simulator!r}")
     is_leaf = jax.tree_util.all_leaves([simulator])

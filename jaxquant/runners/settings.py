@@ -1,0 +1,85 @@
+"""The arguments of an experiment as plain data, from which its algorithm can be built again."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxquant.algorithms.arguments import as_bounds, as_key
+from jaxquant.algorithms.base import Algorithm
+from jaxquant.algorithms.methods import build
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """All fields but `functions` are JSON values."""
+
+    method: str
+    bounds: list[list[float]]
+    key: list[int]
+    key_impl: str
+    options: dict[str, Any]  # level, budget and direction among them
+    functions: dict[str, Any]  # the options that are not data
+    validation_runs: int  # as first resolved, since a later release may have another default
+
+    @staticmethod
+    def checked(method: Any, bounds: Any, key: Any, options: dict[str, Any]) -> "Settings":
+        task, key = build(method, bounds, **options).task, as_key(key)
+        functions = {name: value for name, value in options.items() if not _is_data(value)}
+        data = {name: _plain(value) for name, value in options.items() if name not in functions}
+        return Settings(
+            method=method,
+            bounds=as_bounds(bounds).tolist(),
+            key=np.asarray(jax.random.key_data(key)).tolist(),
+            key_impl=str(jax.random.key_impl(key)),
+            options=data | {"direction": task.direction},
+            functions=functions,
+            validation_runs=task.validation_runs,
+        )
+
+    def random_key(self) -> Any:
+        words = jax.device_put(np.array(self.key, np.uint32))
+        return jax.random.wrap_key_data(words, impl=self.key_impl)
+
+    def algorithm(self, points: int = 0, added_points: int = 0, added_runs: int = 0) -> Algorithm:
+        """The algorithm, with room for a record of `points`, and for what the user added to it."""
+        options = self.options | self.functions
+        algorithm = build(self.method, self.bounds, **options)
+        if algorithm.task.validation_runs != self.validation_runs:
+            options["validation_runs"] = self.validation_runs
+            algorithm = build(self.method, self.bounds, **options)
+        capacity = max(algorithm.sizes.points + added_points, points)
+        if capacity > algorithm.sizes.points:
+            try:
+                algorithm = build(self.method, self.bounds, **options | {"capacity": capacity})
+            except ValueError as error:
+                raise ValueError(
+                    f"method {self.method!r} has no room for {points:,} distinct points and its "
+                    f"own ({error}): add fewer points, or pass a lower capacity"
+                ) from error
+        task = algorithm.task
+        return algorithm.replace(task=task.replace(budget=task.budget + added_runs))
+
+    def differences(self, saved: "Settings") -> list[str]:
+        """What makes `saved` another problem. `on_failure` may change, to get past a failure."""
+        here, there = self._problem(), saved._problem()
+        return [
+            f"{name} is {there.get(name, 'not given')} there and {here.get(name, 'not given')} here"
+            for name in sorted((here.keys() | there.keys()) - {"on_failure"})
+            if repr(here.get(name)) != repr(there.get(name)) and here.get(name) != there.get(name)
+        ]
+
+    def _problem(self) -> dict[str, Any]:
+        named = {"method": self.method, "bounds": self.bounds, "key": self.key}
+        return named | self.options | dict.fromkeys(self.functions, "a function")
+
+
+def _is_data(value: Any) -> bool:
+    return value is None or (not callable(value) and np.asarray(value).dtype.kind in "biufU")
+
+
+def _plain(value: Any) -> Any:
+    array = np.asarray(value)
+    # The shortest decimal undoes float32's rounding, so that float32(0.95) means 0.95.
+    return (array.astype(str).astype(float) if array.dtype == np.float32 else array).tolist()
