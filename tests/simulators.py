@@ -1,9 +1,13 @@
-"""Simulators and one toy problem for the runners' tests. Worker processes import them from here."""
+"""One toy problem, and helpers, for the runners' tests."""
 
-import os
+from functools import partial
 
 import jax
 import numpy as np
+
+import jaxquant as jq
+from tests.external_simulators import many_runs
+from tests.toy import random_search
 
 # One set of sizes, so that the tests share their compiled programs.
 TOY = {"level": 0.9, "budget": 503, "key": 0, "method": "toy", "validation_runs": 60}
@@ -14,28 +18,17 @@ def bowl(centre, key, x):
     return (x[0] - centre) ** 2 + jax.random.normal(key)
 
 
-def one_run(rng, x):
-    return 10 * (x[0] - 0.3) ** 2 + rng.normal()
+LOSS = jax.tree_util.Partial(bowl, 0.3)
 
 
-def many_runs(rng, x, n):
-    return 10 * (x[0] - 0.3) ** 2 + rng.normal(size=n)
+def search(bounds=(0, 1), **options):
+    return random_search(bounds, **{"level": 0.9, "budget": 503, "validation_runs": 60} | options)
 
 
-class Unsendable(Exception):
-    def __init__(self, what, where):
-        super().__init__(f"{what} in {where}")
-
-
-def sometimes_raises(rng, x):
-    output = one_run(rng, x)
-    if rng.random() < 0.01:
-        raise Unsendable("overflow", "buffer 7")
-    return output
-
-
-def process_id(rng, x):
-    return os.getpid()
+def one_by_one(seed, runs):
+    """What `replicate` should give."""
+    keys = [jax.random.fold_in(jax.random.key(seed), number) for number in range(runs)]
+    return jax.tree.map(lambda *rows: np.stack(rows), *(jq.run(search(), LOSS, k) for k in keys))
 
 
 def answer(study, rounds=10**6, simulator=many_runs):
@@ -51,6 +44,11 @@ def answer(study, rounds=10**6, simulator=many_runs):
 
 def assert_same(result, expected):
     jax.tree.map(np.testing.assert_array_equal, result, expected)
+
+
+def assert_close(result, expected):
+    """Two compiled programs may round differently."""
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6), result, expected)
 
 
 class Counted:

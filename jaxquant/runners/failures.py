@@ -1,5 +1,6 @@
 """What a simulator may return, and the error when it fails."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,16 @@ def failure(what: str, x: Any, seed: Any, seed_text: str | None = None) -> Simul
     )
     error.x, error.seed = np.array(x), seed
     return error
+
+
+def hand_over(error: Any, result: Any, study: Any) -> None:
+    """Let the finished work travel with the error."""
+    with contextlib.suppress(AttributeError):
+        error.result, error.study = result, study
+    if result is not None and not isinstance(error, SimulationError):
+        error.add_note(
+            "The result so far is this exception's `result`; at a prompt, sys.last_value.result."
+        )
 
 
 def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:

@@ -17,7 +17,7 @@ from jaxquant.runners.calls import Caller
 from jaxquant.runners.compiled import advance
 from jaxquant.runners.experiment import Experiment
 from jaxquant.runners.external import External
-from jaxquant.runners.failures import SimulationError
+from jaxquant.runners.failures import SimulationError, hand_over
 from jaxquant.runners.progress import Bar
 from jaxquant.runners.recorded import TracedCaller, nan_failure
 from jaxquant.runners.settings import Settings
@@ -58,7 +58,7 @@ def run_in_stretches(
                 reported = int(state.steps)
         return _concluded(result)
     except (KeyboardInterrupt, SimulationError) as error:
-        _hand_over(error, result, None)
+        hand_over(error, result, None)
         raise
 
 
@@ -98,7 +98,7 @@ def run_on_record(
             result = experiment.result()
         if result is not None and isinstance(error, SimulationError) and error.x is not None:
             result = _with_status(result, Status.NAN_OUTPUT)
-        _hand_over(error, result, study_of(experiment))
+        hand_over(error, result, study_of(experiment))
         raise
 
 
@@ -151,13 +151,3 @@ def _concluded(result: Result, cause: Exception | None = None) -> Result:
 
 def _with_status(result: Result, status: Status) -> Result:
     return result.replace(status=jnp.asarray(np.int32(status)))
-
-
-def _hand_over(error: Any, result: Result | None, study: Any) -> None:
-    """Let the finished work travel with the error."""
-    with contextlib.suppress(AttributeError):
-        error.result, error.study = result, study
-    if result is not None and not isinstance(error, SimulationError):
-        error.add_note(
-            "The result so far is this exception's `result`; at a prompt, sys.last_value.result."
-        )

@@ -15,7 +15,8 @@ import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners import checkpoint, loops
 from jaxquant.runners.replay import Replayer
-from tests.simulators import BOX, TOY, Counted, answer, assert_same, bowl, many_runs, one_run
+from tests.external_simulators import many_runs, one_run
+from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_close, assert_same, bowl
 from tests.toy import RandomSearch, random_search
 
 VERSION_1 = Path(__file__).with_name("version1.npz")
@@ -167,16 +168,14 @@ def test_a_failed_run_can_go_on_from_its_error_under_another_policy(path):
 
 
 def test_a_jax_simulator_resumes_and_another_one_is_refused(path):
-    loss = Partial(bowl, 0.3)
-    jq.minimize(loss, BOX, **TOY, checkpoint=path, callback=lambda result: result.nit == 3)
+    jq.minimize(LOSS, BOX, **TOY, checkpoint=path, callback=lambda result: result.nit == 3)
     with pytest.raises(ValueError, match="another problem: this simulator"):
         jq.minimize(Partial(bowl, 0.9), BOX, **TOY, checkpoint=path)
     seen = []
-    resumed = jq.minimize(loss, BOX, **TOY, checkpoint=path, callback=seen.append)
+    resumed = jq.minimize(LOSS, BOX, **TOY, checkpoint=path, callback=seen.append)
     assert seen[0].nit == 4
-    assert_same(resumed, jq.minimize(loss, BOX, **TOY, checkpoint=path.with_name("unbroken")))
-    compiled = jq.minimize(loss, BOX, **TOY)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), resumed, compiled)
+    assert_same(resumed, jq.minimize(LOSS, BOX, **TOY, checkpoint=path.with_name("unbroken")))
+    assert_close(resumed, jq.minimize(LOSS, BOX, **TOY))
 
 
 @pytest.mark.parametrize(
@@ -220,7 +219,8 @@ import jax, numpy as np
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners import loops
-from tests.simulators import BOX, TOY, Counted, one_run
+from tests.external_simulators import one_run
+from tests.simulators import BOX, TOY, Counted
 from tests.toy import random_search
 
 def write_half_and_die(file, savez=np.savez, **arrays):

@@ -8,18 +8,7 @@ import pytest
 
 import jaxquant as jq
 from jaxquant.algorithms.requests import FIRST_POINT, VALIDATION, stream_key
-from tests.toy import random_search
-
-
-def bowl(centre, key, x):
-    return (x[0] - centre) ** 2 + jax.random.normal(key)
-
-
-LOSS = jax.tree_util.Partial(bowl, 0.3)
-
-
-def search(bounds=(0, 1), **options):
-    return random_search(bounds, **{"level": 0.9, "budget": 503, "validation_runs": 60} | options)
+from tests.simulators import LOSS, bowl, search
 
 
 def draws(key, stream, x, n):

@@ -7,17 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxquant as jq
-from tests.simulators import (
-    BOX,
-    TOY,
-    Counted,
-    assert_same,
-    many_runs,
-    one_run,
-    process_id,
-    sometimes_raises,
-)
-from tests.toy import random_search
+from tests.external_simulators import many_runs, one_run, process_id, sometimes_raises
+from tests.simulators import BOX, TOY, Counted, assert_same, search
 
 
 def solve(fn, batched=False, executor=None, bounds=BOX, **options):
@@ -150,7 +141,7 @@ def test_a_bad_function_gets_an_error_that_names_the_cause(arguments, complaint)
 
 
 def test_the_compiled_runners_refuse_an_external_simulator():
-    algorithm, simulator = random_search(BOX, level=0.9, budget=503), jq.external(one_run)
+    algorithm, simulator = search(), jq.external(one_run)
     for runner, rest in (jq.run, [0]), (jq.step, [algorithm.init(0)]), (jq.replicate, [0, 2]):
         with pytest.raises(TypeError, match="call minimize"):
             runner(algorithm, simulator, *rest)
@@ -196,5 +187,5 @@ def test_a_dask_cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        result = solve(lambda rng, x: one_run(rng, x), executor=client.get_executor())
+        result = solve(one_run, executor=client.get_executor())
     assert_same(result, solve(one_run))

@@ -9,10 +9,9 @@ from jax.tree_util import Partial
 from scipy.optimize import Bounds
 
 import jaxquant as jq
-from tests.simulators import BOX, TOY, assert_same, bowl, many_runs, one_run
-from tests.toy import random_search
+from tests.external_simulators import many_runs, one_run
+from tests.simulators import BOX, LOSS, TOY, assert_close, assert_same, bowl, search
 
-LOSS = Partial(bowl, 0.3)
 either_kind = pytest.mark.parametrize(
     "simulator", [LOSS, jq.external(one_run)], ids=["jax", "external"]
 )
@@ -25,9 +24,8 @@ def rarely_nan(key, x):
 
 def test_minimize_gives_what_run_gives():
     result = jq.minimize(LOSS, BOX, **TOY)
-    expected = jq.run(random_search(BOX, level=0.9, budget=503, validation_runs=60), LOSS, 0)
     assert result.success and result.nfev == 503
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6), result, expected)
+    assert_close(result, jq.run(search(), LOSS, 0))
 
 
 def test_the_first_call_compiles_one_program_and_later_calls_none(compilations):

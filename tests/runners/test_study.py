@@ -7,7 +7,8 @@ import pytest
 
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
-from tests.simulators import BOX, TOY, answer, assert_same, many_runs
+from tests.external_simulators import many_runs
+from tests.simulators import BOX, TOY, answer, assert_same
 from tests.toy import RandomSearch, random_search
 
 
