@@ -1,5 +1,7 @@
 """The prior of co-kriging and of the joint model: outputs that mix independent processes."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -23,6 +25,9 @@ class Mixture(PyTree):
         """Between some `outputs` at the points `a` and all outputs at the points `b`."""
         products = self.loadings[outputs][:, None, :] * self.loadings[None, :, :]
         correlations = correlation(self.kernel, a, b, self.lengthscales)
+        if len(correlations) <= 3:  # a short sum fuses with its neighbours, and a product does not
+            pairs = zip(products.transpose(2, 0, 1), correlations, strict=True)
+            return reduce(jnp.add, (p[:, None, :, None] * c[None, :, None] for p, c in pairs))
         return jnp.einsum("kmc,cqn->kqmn", products, correlations, precision="highest")
 
     def weighted_sum(

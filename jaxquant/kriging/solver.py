@@ -10,7 +10,6 @@ WᵀW. With it, everything after the factoring is a matrix product.
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +19,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxquant._pytree import PyTree
 
-_dot = partial(jnp.matmul, precision="highest")
+
+def _dot(a: Array, b: Array) -> Array:
+    """A full-precision product. A thin one is spelt out, since a library call would cost more."""
+    if b.ndim == 2 and b.shape[0] <= 64 and b.shape[1] <= 3:
+        return jnp.sum(a[..., None] * b.reshape((1,) * (a.ndim - 1) + b.shape), axis=-2)
+    return jnp.matmul(a, b, precision="highest")
 
 
 class Solution(PyTree):
@@ -96,8 +100,19 @@ def _whiten_gram(columns: Array) -> Array:
     """The whitener of the columns' inner products, with zeros for columns of zeros."""
     used = jnp.any(columns != 0, axis=0)
     gram = _regularize(_dot(columns.T, columns), used)
-    factor = jax.lax.rsqrt(gram) if len(gram) == 1 else _inverse_factor(gram)
+    factor = _tiny_inverse_factor(gram) if len(gram) <= 2 else _inverse_factor(gram)
     return jnp.where(used[:, None], factor, 0)
+
+
+def _tiny_inverse_factor(matrix: Array) -> Array:
+    """The whitener of one or two rows in closed form, which spares a loop and two library calls."""
+    first = jax.lax.rsqrt(matrix[0, 0])
+    if len(matrix) == 1:
+        return first.reshape(1, 1)
+    slope = matrix[1, 0] / matrix[0, 0]
+    left = jnp.maximum(matrix[1, 1] - slope * matrix[1, 0], _jitter(matrix) * matrix[1, 1])
+    second = jax.lax.rsqrt(left)
+    return jnp.array([[first, 0], [-slope * second, second]], matrix.dtype)
 
 
 def _jitter(matrix: Array) -> float:
@@ -131,7 +146,18 @@ def _inverse_factor(matrix: Array) -> Array:
         attempt,
         (jnp.zeros((), matrix.dtype), jnp.full_like(matrix, jnp.nan)),
     )
-    return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return _invert_lower(factor)
+
+
+def _invert_lower(factor: Array) -> Array:
+    """Forward substitution. A large matrix goes in halves, which skips the work on its zeros."""
+    if len(factor) <= 256:
+        return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    half = len(factor) // 2
+    top, eye = _invert_lower(factor[:half, :half]), jnp.eye(len(factor) - half, dtype=factor.dtype)
+    right = jnp.hstack([-_dot(factor[half:, :half], top), eye])
+    bottom = solve_triangular(factor[half:, half:], right, lower=True)
+    return jnp.vstack([jnp.pad(top, ((0, 0), (0, len(eye)))), bottom])
 
 
 @_inverse_factor.defjvp
@@ -175,6 +201,7 @@ def _regress_jvp(
     d_normal = _dot(_divide(whitener, excess), basis) + _dot(weights, d_basis)
     d_coefficients = _divide(trend_whitener, d_normal)
     d_weights = _divide(whitener, excess - _dot(basis, d_coefficients))
-    sensitivity = jnp.outer(weights, weights) - _dot(whitener.T, whitener)
+    # With the sign inside, XLA transposes first and then takes its faster product.
+    sensitivity = jnp.outer(weights, weights) + _dot(-whitener.T, whitener)
     d_likelihood = jnp.sum(sensitivity * d_covariance) / 2 - _dot(weights, d_residuals)
     return outputs, (d_coefficients, d_weights, d_likelihood)

@@ -83,3 +83,10 @@ def test_a_repeated_trend_column_changes_no_weight(float64):
     twice = compiled(covariance, basis[:, [0, 0]], values, ALL)
     once = compiled(covariance, basis * [1, 0], values, ALL)
     np.testing.assert_allclose(twice.weights, once.weights, atol=1e-4)
+
+
+def test_a_large_matrix_is_inverted_in_halves(float64):
+    root = np.random.default_rng(0).normal(size=(259, 259))
+    covariance, ones = root @ root.T + np.eye(259), np.ones(259)
+    whitener = compiled(covariance, ones[:, None], ones, ones > 0).whitener
+    np.testing.assert_allclose(whitener, np.linalg.inv(np.linalg.cholesky(covariance)), atol=1e-8)
