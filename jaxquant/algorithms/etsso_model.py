@@ -14,7 +14,9 @@ from jaxquant.algorithms.finite import finite_losses, finite_noise
 from jaxquant.algorithms.task import Task
 from jaxquant.kriging.fitting import typical_lengthscale
 
-_FIT_STEPS = 25  # few, since each fit goes on from the last
+# Evaluations of the likelihood in each stage of a fit: few, since each fit goes on from the last.
+_FIT_STEPS, _LARGE_FIT_STEPS = 25, 10
+_LARGE_MODEL = 512  # rows of the covariance matrix
 _SAME_POINT = 1e-6  # distances in the unit cube
 _NEARBY = 0.001, 0.2
 
@@ -78,7 +80,7 @@ class Metamodel(PyTree):
                 prior=self.prior,
                 penalty=self.penalty,
                 start=previous.model.hyperparameters,
-                steps=_FIT_STEPS,
+                steps=_FIT_STEPS if y[:rows].size <= _LARGE_MODEL else _LARGE_FIT_STEPS,
             ).hyperparameters
 
         usual, capacity = self.usual_points, len(x)
