@@ -48,6 +48,7 @@ def solve(
     clarabel = import_clarabel()
     settings = clarabel.DefaultSettings()
     settings.verbose = False
+    settings.max_threads = 1  # on a busy machine, its threads spend far longer waiting than working
     settings.iterative_refinement_enable = not rough
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-4 if rough else 1e-9
     cones = [
@@ -88,7 +89,7 @@ def solve_in_rounds(
         violated = outside[rows, worst] > VIOLATION
         if not rough and not violated.any():
             return solution
-        if rough and violated.sum() <= len(pairs) / 50:
+        if rough and violated.sum() <= len(pairs) / 5:
             # A near miss now is a likely violation in the exact round, which is dear to repeat.
             rough, violated = False, outside[rows, worst] > -1e-2
         pairs[rows, worst] |= violated
