@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
-from jaxquant import surfaces
+from jaxquant import plot, surfaces
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(size=(24, 2))
@@ -53,6 +54,14 @@ def test_predict_under_jit_vmap_and_grad(name):
     assert gradient[0, 0] == pytest.approx((mean[1, 0] - mean[0, 0]) / 1e-4, abs=0.01)
     with pytest.raises(ValueError, match="x must have shape"):
         surface.predict(X[0])
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_one_function_plots_them_all(name):
+    surface = BUILDERS[name]()
+    (line,) = plot.curves(surface, [(0, 1), (0.5, 0.5)], ax=Figure().subplots()).lines
+    x = np.column_stack([line.get_xdata(), np.full_like(line.get_xdata(), 0.5)])
+    np.testing.assert_allclose(line.get_ydata(), surface.predict(x)[0][:, 0])
 
 
 def test_error_measures_against_exact_answers():
