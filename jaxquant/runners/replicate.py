@@ -1,10 +1,7 @@
 """Many independent runs: in batches, on every core, and across devices."""
 
-import collections
 import contextlib
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -18,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxquant.algorithms.arguments import as_count, as_key
 from jaxquant.algorithms.base import Algorithm
 from jaxquant.algorithms.result import Result
+from jaxquant.runners import threads
 from jaxquant.runners.compiled import run
 from jaxquant.runners.failures import hand_over
 from jaxquant.runners.progress import Bar
@@ -25,8 +23,6 @@ from jaxquant.runners.traced import as_pytree
 
 # An accelerator's default batch: at most this many runs, whose states take at most these bytes.
 BATCH_RUNS, BATCH_BYTES = 256, 2**28
-# Batches started ahead on each thread or device, so that a slow one keeps no other waiting.
-AHEAD = 4
 
 
 def replicate(
@@ -54,7 +50,8 @@ def replicate(
             memory. By default 1 on a CPU, where that is fastest, and up to 256 on an accelerator.
         mesh: a `jax.sharding.Mesh` whose devices share the runs. If it spans several processes,
             each must make the same call, and each gets the whole result.
-        workers: the batches under way at once on a CPU without a mesh. By default one a core.
+        workers: the most batches under way at once on a CPU without a mesh. By default one a
+            core.
         progress: whether to show a bar. By default, in a terminal or a notebook.
     """
     runs = as_count("runs", runs)
@@ -65,7 +62,7 @@ def replicate(
         )
     devices = 1 if mesh is None else mesh.size
     on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
-    workers = _cores() if workers is None else as_count("workers", workers)
+    workers = threads.cores() if workers is None else as_count("workers", workers)
     arguments, share = (algorithm, as_pytree(simulator), as_key(key)), -(-runs // devices)
     if batch_size is None:
         batch_size = 1 if on_cpu else _accelerator_batch(algorithm, share)
@@ -80,9 +77,9 @@ def replicate(
 
     starts = map(np.int32, range(devices * batch_size, runs, devices * batch_size))
     if on_cpu and mesh is None and workers > 1:
-        # Compiled here, since other threads do not see JAX's context managers.
-        program = _batches.lower(*arguments, np.int32(0), **layout).compile()
-        parts = _on_threads(opening, partial(program, *arguments), starts, workers)
+        lowered = _batches.lower(*arguments, np.int32(0), **layout)
+        program = partial(lowered.compile(), *arguments)
+        parts = threads.on_threads(opening, program, starts, threads.safe_workers(lowered, workers))
     else:
         parts = _on_devices(opening, partial(_batches, *arguments, **layout), starts)
     with contextlib.closing(parts), Bar(progress, runs) as bar:
@@ -115,39 +112,11 @@ def _batches(
     )(*arguments)
 
 
-def _on_threads(opening: Result, batch: Callable[..., Any], starts: Any, workers: int) -> Any:
-    """XLA runs the programs of one thread in turn, and those of different threads side by side."""
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def finish(start: Any) -> Result:
-        with jax.enable_x64(x64):
-            return jax.device_get(batch(start))
-
-    pool = ThreadPoolExecutor(workers)
-    try:
-        opened = pool.submit(jax.device_get, opening)
-        futures = (pool.submit(finish, start) for start in starts)
-        for future in _ahead(opened, futures, AHEAD * workers):
-            yield future.result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
 def _on_devices(opening: Result, batch: Callable[..., Any], starts: Any) -> Any:
-    for part in _ahead(opening, map(batch, starts), AHEAD):
+    for part in threads.ahead(opening, map(batch, starts)):
         jax.block_until_ready(part)  # a collective that waits for a long run would time out
         local = part.fun.is_fully_addressable
         yield jax.device_get(part) if local else process_allgather(part, tiled=True)
-
-
-def _ahead(first: Any, others: Iterable[Any], count: int) -> Iterator[Any]:
-    """All the items in order, with `count` of them made before they are needed."""
-    waiting = collections.deque([first])
-    for item in others:
-        waiting.append(item)
-        if len(waiting) > count:
-            yield waiting.popleft()
-    yield from waiting
 
 
 def _collect(parts: Iterable[Result], runs: int, bar: Bar) -> Result:
@@ -179,7 +148,3 @@ def _accelerator_batch(algorithm: Algorithm, runs: int) -> int:
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     batches = -(-runs // int(np.clip(BATCH_BYTES // size, 1, BATCH_RUNS)))
     return -(-runs // batches)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

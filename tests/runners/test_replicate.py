@@ -10,6 +10,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxquant as jq
+from jaxquant.runners import threads
 from jaxquant.runners.progress import Bar
 from tests.simulators import LOSS, assert_close, assert_same, bowl, one_by_one, search
 
@@ -47,6 +48,22 @@ def test_two_batches_are_under_way_at_once(monkeypatch):
     meeting, fetch = threading.Barrier(2, timeout=60), jax.device_get
     monkeypatch.setattr(jax, "device_get", lambda part: (meeting.wait(), fetch(part))[1])
     assert jq.replicate(search(), LOSS, 0, runs=6, workers=2).success.all()
+
+
+@pytest.mark.parametrize(
+    ("operation", "shape", "workers"),
+    [
+        (jnp.linalg.cholesky, (120, 120), 8),
+        (jnp.linalg.cholesky, (50, 2, 2), 8),
+        (jnp.linalg.cholesky, (16, 120, 120), 4),
+        (jnp.linalg.inv, (2, 64, 64), 4),
+        (jnp.linalg.eigh, (4, 20, 20), 4),
+        (jnp.fft.rfft, (64, 1024), 4),
+    ],
+)
+def test_operations_that_wait_for_threads_are_left_some(operation, shape, workers, monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 8)
+    assert threads.safe_workers(jax.jit(operation).lower(np.ones(shape)), 8) == workers
 
 
 def test_a_failure_is_a_status():
