@@ -201,7 +201,6 @@ def _regress_jvp(
     d_normal = _dot(_divide(whitener, excess), basis) + _dot(weights, d_basis)
     d_coefficients = _divide(trend_whitener, d_normal)
     d_weights = _divide(whitener, excess - _dot(basis, d_coefficients))
-    # With the sign inside, XLA transposes first and then takes its faster product.
-    sensitivity = jnp.outer(weights, weights) + _dot(-whitener.T, whitener)
+    sensitivity = jnp.outer(weights, weights) - _dot(whitener.T, whitener)
     d_likelihood = jnp.sum(sensitivity * d_covariance) / 2 - _dot(weights, d_residuals)
     return outputs, (d_coefficients, d_weights, d_likelihood)
