@@ -48,7 +48,7 @@ def measure(points: int, level: float | None, count: int) -> dict[str, Any]:
 
 
 def main(count: int = 100) -> None:
-    rows = [measure(points, level, count) for level in (None, 0.95) for points in (5, 10, 20)]
+    rows = [measure(points, level, count) for level in (None, 0.95) for points in (5, 10)]
     print(f"Mean RMSE ± its standard error; {count} macro-replications of {REPS} runs a point")
     for row in rows:
         cells = [f"{m} {row['rmse'][m]:.4f} ± {row['standard_error'][m]:.4f}" for m in MODELS]

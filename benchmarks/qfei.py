@@ -1,7 +1,8 @@
 """QFEI on the maintenance problem, under the protocol of Browne et al., section 4.2.
 
-    python -m benchmarks.qfei                  # print the stored tables
-    python -m benchmarks.qfei qfei baselines   # measure some parts again, and store them
+    python -m benchmarks.qfei                        # print the stored tables
+    python -m benchmarks.qfei sampling emulators     # measure some parts again, and store them
+    python -m benchmarks.qfei qfei --resume          # add the repetitions that are missing
     python -m benchmarks.qfei auto --repetitions 10
 
 Repetition i starts from the same 200 candidates in every part but `auto`, which has the same
@@ -37,8 +38,8 @@ Record = dict[str, dict[str, float]]  # row, then column
 @partial(jax.jit, static_argnums=2)
 def simulate(keys: jax.Array, plans: jax.Array, runs: int) -> jax.Array:
     """`runs` outputs of each plan, from its own key."""
-    sample = jax.vmap(PROBLEM.simulator, (0, None))
-    return jax.lax.map(lambda row: sample(jax.random.split(row[0], runs), row[1]), (keys, plans))
+    draw = jax.vmap(PROBLEM.simulator, (0, None))
+    return jax.lax.map(lambda row: draw(jax.random.split(row[0], runs), row[1]), (keys, plans))
 
 
 @partial(jax.jit, static_argnums=1)
@@ -77,7 +78,7 @@ def random_plans(repetition: int) -> np.ndarray:
     return np.random.default_rng(repetition).permutation(CANDIDATES)[: START + ITERATIONS]
 
 
-def run_qfei(transform: str, repetition: int) -> Record:
+def run_qfei(repetition: int) -> Record:
     algorithm = jq.qfei(
         PROBLEM.bounds,
         level=PROBLEM.level,
@@ -86,12 +87,10 @@ def run_qfei(transform: str, repetition: int) -> Record:
         candidates=CANDIDATES,
         design=random_plans(repetition)[:START],
         reps=REPS,
-        transform=transform,
     )
     result = jq.run(algorithm, PROBLEM.simulator, jax.random.fold_in(RUN_KEY, repetition))
     early = np.asarray(result.history.x)[10]
-    name = f"QFEI, {transform}"
-    return {name: score(result.x), f"{name}, after 10 iterations": score(early)}
+    return {"QFEI": score(result.x), "QFEI, after 10 iterations": score(early)}
 
 
 def run_auto(repetition: int) -> Record:
@@ -102,22 +101,30 @@ def run_auto(repetition: int) -> Record:
     return {"auto, on all 100,000 plans": score(result.x)}
 
 
-def run_baselines(repetition: int) -> Record:
+def sample(plans: np.ndarray, repetition: int) -> np.ndarray:
+    keys = jax.random.split(jax.random.fold_in(BASELINE_KEY, repetition), len(plans))
+    return np.asarray(simulate(keys, plans, REPS))
+
+
+def run_sampling(repetition: int) -> Record:
     # No other candidate comes near winning an exhaustive search, so twenty stand in for them all.
     leaders = CANDIDATES[np.argsort(-true_values())[:20]]
     plans = np.concatenate([random_plans(repetition), leaders])
-    keys = jax.random.split(jax.random.fold_in(BASELINE_KEY, repetition), len(plans))
-    samples = np.asarray(simulate(keys, plans, REPS))
-    seen = np.asarray(jq.estimators.quantile(samples, PROBLEM.level))
+    seen = np.quantile(sample(plans, repetition), PROBLEM.level, axis=1, method="inverted_cdf")
     bought = START + ITERATIONS
-    record = {
+    return {
         "best starting point": score(plans[seen[:START].argmax()]),
         "50 more random points": score(plans[seen[:bought].argmax()]),
         "every candidate simulated": score(leaders[seen[bought:].argmax()]),
     }
+
+
+def run_emulators(repetition: int) -> Record:
+    plans, record = random_plans(repetition), {}
+    samples = sample(plans, repetition)
     for transform in ("none", "log", "principal"):
         emulator = jq.surfaces.fit_emulator(plans[:START], samples[:START], transform=transform)
-        row = assess_emulator(emulator, plans[START:bought], samples[START:bought])
+        row = assess_emulator(emulator, plans[START:], samples[START:])
         record[f"emulator alone, {transform}"] = row
     return record
 
@@ -137,17 +144,23 @@ def assess_emulator(emulator: Any, plans: np.ndarray, samples: np.ndarray) -> di
 
 
 PARTS: dict[str, Callable[[int], Record]] = {
-    "qfei": partial(run_qfei, "none"),
-    "principal": partial(run_qfei, "principal"),
-    "baselines": run_baselines,
+    "qfei": run_qfei,
+    "sampling": run_sampling,
+    "emulators": run_emulators,
     "auto": run_auto,
 }
 
 
-def measure(part: str, repetitions: int) -> None:
+def stored(part: str) -> dict[str, dict[str, list[float]]]:
+    path = RESULTS / f"{part}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def measure(part: str, repetitions: int, resume: bool) -> None:
     """Store each row's columns, a value a repetition, as they come."""
-    rows: dict[str, dict[str, list[float]]] = {}
-    for repetition in range(repetitions):
+    rows = stored(part) if resume else {}
+    done = min((len(row["rank"]) for row in rows.values()), default=0)
+    for repetition in range(done, repetitions):
         for name, cells in PARTS[part](repetition).items():
             for column, value in cells.items():
                 rows.setdefault(name, {}).setdefault(column, []).append(round(value, 5))
@@ -155,10 +168,7 @@ def measure(part: str, repetitions: int) -> None:
 
 
 def report() -> None:
-    paths = [RESULTS / f"{part}.json" for part in PARTS]
-    rows = {
-        k: v for path in paths if path.exists() for k, v in json.loads(path.read_text()).items()
-    }
+    rows = {name: row for part in PARTS for name, row in stored(part).items()}
     print("| method | among the best five | 95% interval | median rank | mean regret |")
     print("| --- | --- | --- | --- | --- |")
     for name, row in rows.items():
@@ -180,10 +190,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--repetitions", type=int, default=50)
+    parser.add_argument("--resume", action="store_true", help="keep the stored repetitions")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown part {min(unknown)!r}; expected any of {', '.join(PARTS)}")
     RESULTS.mkdir(parents=True, exist_ok=True)
     for part in arguments.parts:
-        measure(part, arguments.repetitions)
+        measure(part, arguments.repetitions, arguments.resume)
     report()

@@ -193,7 +193,7 @@ def qfei(
             otherwise a Latin hypercube. By default half the points that the budget buys.
         reps: runs at each point. By default the budget buys 10 + 20 d points, at most 250.
         basis_size, tolerance, transform: as in `surfaces.fit_emulator`. "none" is the paper's
-            algorithm; "principal" finds the optimum in fewer iterations.
+            algorithm; "principal" predicts more accurately.
         capacity: the most points. Raise it to `tell` many that were not asked for.
 
     >>> qfei([(0, 1)], level=0.9, budget=6_000).reps
