@@ -93,6 +93,18 @@ def test_an_infinite_region_is_avoided():
     assert result.x[0] == pytest.approx(0.6, abs=0.11)
 
 
+def test_external_simulators_and_studies_take_the_method():
+    options = SETTINGS | {"candidates": CANDIDATES, "method": "qfei", "key": 0}
+    simulator = jq.external(lambda rng, x, n: output(x[0], stratified(n)), batched=True)
+    result = jq.minimize(simulator, [(0, 1)], **options)
+    assert result.x[0] == pytest.approx(0.6, abs=0.03)
+    study = jq.Study([(0, 1)], **options)
+    while not study.done:
+        for request in study.ask():
+            study.tell(request, output(request.x[0], stratified(request.n)))
+    np.testing.assert_array_equal(study.result().design, result.design)
+
+
 def profit(key, x):
     return -output(x[0], jax.random.normal(key)) / 4 - 5 * (x[0] - 0.6) ** 2
 
