@@ -77,9 +77,9 @@ def replicate(
 
     starts = map(np.int32, range(devices * batch_size, runs, devices * batch_size))
     if on_cpu and mesh is None and workers > 1:
-        lowered = _batches.lower(*arguments, np.int32(0), **layout)
-        program = partial(lowered.compile(), *arguments)
-        parts = threads.on_threads(opening, program, starts, threads.safe_workers(lowered, workers))
+        traced = _batches.trace(*arguments, np.int32(0), **layout)
+        program = partial(traced.lower().compile(), *arguments)
+        parts = threads.on_threads(opening, program, starts, threads.safe_workers(traced, workers))
     else:
         parts = _on_devices(opening, partial(_batches, *arguments, **layout), starts)
     with contextlib.closing(parts), Bar(progress, runs) as bar:

@@ -7,6 +7,7 @@ import collections
 import math
 import os
 import re
+import weakref
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -20,21 +21,24 @@ SPREAD_OPERATIONS = 200_000
 # Upper bounds on a LAPACK routine's operations, for each entry and each row of a matrix.
 _COSTS, _HIGHEST_COST = {"potrf": 1, "trsm": 1, "getrf": 1, "geqrf": 4, "orgqr": 4}, 30
 
+_waits: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def safe_workers(lowered: Any, wanted: int) -> int:
-    """How many copies of a program can run at once.
+def safe_workers(traced: Any, wanted: int) -> int:
+    """How many copies of a traced program can run at once.
 
     An FFT, or LAPACK on a large batch, can hold a thread of XLA's pool while it waits for the
     others. With such an operation on every thread the process hangs, so half are kept free.
     """
-    text = lowered.as_text()
-    calls = re.findall(r"@lapack_\w(\w+?)_ffi\(.* : \((.*)\) ->", text)
-    waits = "stablehlo.fft" in text or any(_is_spread(*call) for call in calls)
-    return min(wanted, max(cores() // 2, 1)) if waits else wanted
+    if traced.jaxpr not in _waits:
+        text = traced.lower().as_text()
+        calls = re.findall(r"@lapack_\w(\w+?)_ffi\(.* : \((.*)\) ->", text)
+        _waits[traced.jaxpr] = "stablehlo.fft" in text or any(_is_spread(*call) for call in calls)
+    return min(wanted, max(cores() // 2, 1)) if _waits[traced.jaxpr] else wanted
 
 
 def _is_spread(routine: str, operands: str) -> bool:

@@ -63,7 +63,7 @@ def test_two_batches_are_under_way_at_once(monkeypatch):
 )
 def test_operations_that_wait_for_threads_are_left_some(operation, shape, workers, monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: 8)
-    assert threads.safe_workers(jax.jit(operation).lower(np.ones(shape)), 8) == workers
+    assert threads.safe_workers(jax.jit(operation).trace(np.ones(shape)), 8) == workers
 
 
 def test_a_failure_is_a_status():
