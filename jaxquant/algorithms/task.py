@@ -11,6 +11,12 @@ from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.arguments import as_bounds, as_choice, as_count, as_level
 
 
+class SmallBudget(ValueError):
+    """A budget below the `smallest` that works."""
+
+    smallest: int
+
+
 class Task(PyTree):
     """Algorithms minimize losses, which are `sign` times the simulator's outputs."""
 
@@ -52,10 +58,12 @@ class Task(PyTree):
         """Refuse a budget that leaves the search fewer than `runs`."""
         if self.search_budget < runs:
             validation = f" and {self.validation_runs} validation runs" * (self.validation_runs > 0)
-            raise ValueError(
+            error = SmallBudget(
                 f"budget={self.budget} is too small for {purpose}{validation}: "
                 f"the smallest budget that works is {runs + self.validation_runs}"
             )
+            error.smallest = runs + self.validation_runs
+            raise error
 
 
 def make_task(

@@ -43,8 +43,11 @@ def write(path: Any, settings: Settings, rounds: Sequence[Round], position: Posi
         partial.unlink(missing_ok=True)
 
 
-def read(path: Any) -> tuple[Settings, list[Round]]:
-    """The settings, with None for each function, and the record."""
+def read(path: Any) -> tuple[Settings, list[Round], Any]:
+    """The settings, with None for each function, the record, and what `restore` takes.
+
+    The file is opened once, since a run under way may replace it at any moment.
+    """
     foreign = ValueError(f"{path} is not a jaxquant checkpoint")
     with Path(path).open("rb") as file:
         if not b"PK".startswith(file.read(2)):
@@ -54,7 +57,7 @@ def read(path: Any) -> tuple[Settings, list[Round]]:
             with np.load(file) as archive:
                 header = _header(archive)
                 if header.get("version") == VERSION:
-                    return _unpack_settings(header), _unpack_record(archive)
+                    return _unpack_settings(header), _unpack_record(archive), _read_cache(archive)
         except _DAMAGE as error:
             raise ValueError(f"checkpoint {path} is truncated or damaged ({error})") from error
     if not header:
@@ -65,23 +68,26 @@ def read(path: Any) -> tuple[Settings, list[Round]]:
     )
 
 
-def read_cache(path: Any, start: Position) -> Position:
+def restore(saved: Any, start: Position) -> Position:
     """The saved optimizer state if this very code wrote it, and otherwise `start`."""
-    leaves, structure = jax.tree.flatten(start.state.replace(key=None))
-    try:
-        with Path(path).open("rb") as file, np.load(file) as archive:
-            cache = json.loads(str(archive["cache"]))
-            if cache["fingerprint"] != _fingerprint(start.state):
-                return start
-            pieces = _split(archive["cache_state"], cache["lengths"])
-    except _DAMAGE:
+    if saved is None or saved[0].get("fingerprint") != _fingerprint(start.state):
         return start
+    cache, pieces = saved
+    leaves, structure = jax.tree.flatten(start.state.replace(key=None))
     leaves = [
         np.pad(piece, (0, like.nbytes - len(piece))).view(like.dtype).reshape(like.shape)
         for piece, like in zip(pieces, leaves, strict=True)
     ]
     state = jax.tree.unflatten(structure, jax.device_put(leaves)).replace(key=start.state.key)
     return Position(state, cache["rounds"], Units(*cache["units"]), cache["reviewed"])
+
+
+def _read_cache(archive: Any) -> Any:
+    try:
+        cache = json.loads(str(archive["cache"]))
+        return cache, _split(archive["cache_state"], cache["lengths"])
+    except _DAMAGE:  # the record is enough
+        return None
 
 
 def _header(archive: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """An algorithm that follows a record on the host: what `Study` and `minimize` share."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -31,23 +32,21 @@ class Experiment:
         # A tolerance is a variance in the user's units, which must then be the algorithm's too.
         rescale = settings.options.get("tolerance") is None
         self.replayer = Replayer(self.algorithm, settings.random_key(), rescale)
-        self._position = self.replayer.start()
-        if cache is not None:
-            self._position = checkpoint.read_cache(cache, self._position)
+        self._position = checkpoint.restore(cache, self.replayer.start())
 
     @staticmethod
     def resume(settings: Settings, path: Any) -> "Experiment":
         """The experiment in `path` if there is one, and a new one otherwise."""
         if path is None or not Path(path).exists():
             return Experiment(settings, [])
-        saved, rounds = checkpoint.read(path)
+        saved, rounds, cache = checkpoint.read(path)
         if differences := settings.differences(saved):
             raise ValueError(
                 f"checkpoint {path} was made for another problem: {'; '.join(differences)}. "
                 "Pass the same arguments, or another path."
             )
-        settings = Settings(**vars(settings) | {"validation_runs": saved.validation_runs})
-        return Experiment(settings, rounds, cache=path)
+        settings = dataclasses.replace(settings, validation_runs=saved.validation_runs)
+        return Experiment(settings, rounds, cache)
 
     @property
     def started(self) -> bool:

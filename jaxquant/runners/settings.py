@@ -9,6 +9,7 @@ import numpy as np
 from jaxquant.algorithms.arguments import as_bounds, as_key
 from jaxquant.algorithms.base import Algorithm
 from jaxquant.algorithms.methods import build
+from jaxquant.algorithms.task import SmallBudget
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,22 +45,26 @@ class Settings:
 
     def algorithm(self, points: int = 0, added_points: int = 0, added_runs: int = 0) -> Algorithm:
         """The algorithm, with room for a record of `points`, and for what the user added to it."""
-        options = self.options | self.functions
-        algorithm = build(self.method, self.bounds, **options)
-        if algorithm.task.validation_runs != self.validation_runs:
-            options["validation_runs"] = self.validation_runs
-            algorithm = build(self.method, self.bounds, **options)
+        algorithm = self._build()
         capacity = max(algorithm.sizes.points + added_points, points)
         if capacity > algorithm.sizes.points:
             try:
-                algorithm = build(self.method, self.bounds, **options | {"capacity": capacity})
+                algorithm = self._build(capacity=capacity)
             except ValueError as error:
                 raise ValueError(
                     f"method {self.method!r} has no room for {points:,} distinct points and its "
                     f"own ({error}): add fewer points, or pass a lower capacity"
                 ) from error
-        task = algorithm.task
-        return algorithm.replace(task=task.replace(budget=task.budget + added_runs))
+        budget = int(self.options["budget"]) + added_runs
+        return algorithm.replace(task=algorithm.task.replace(budget=budget))
+
+    def _build(self, **changes: Any) -> Algorithm:
+        """A budget that an earlier release took may be too small to plan for, so plan for more."""
+        options = self.options | self.functions | {"validation_runs": self.validation_runs}
+        try:
+            return build(self.method, self.bounds, **options | changes)
+        except SmallBudget as error:
+            return self._build(**changes | {"budget": error.smallest})
 
     def differences(self, saved: "Settings") -> list[str]:
         """What makes `saved` another problem. `on_failure` may change, to get past a failure."""

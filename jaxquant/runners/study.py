@@ -110,7 +110,7 @@ class Study:
     @staticmethod
     def load(path: Any, *, on_failure: Any = None, **functions: Any) -> "Study":
         """Go on from a checkpoint. Options that are functions must be passed again."""
-        settings, rounds = checkpoint.read(path)
+        settings, rounds, cache = checkpoint.read(path)
         if missing := sorted(name for name in settings.functions if functions.get(name) is None):
             raise TypeError(
                 f"checkpoint {path} was made with the function {missing[0]!r}, which a file "
@@ -120,7 +120,7 @@ class Study:
             raise TypeError(f"checkpoint {path} was made without a function {unknown[0]!r}")
         options = settings.options | ({} if on_failure is None else {"on_failure": on_failure})
         settings = dataclasses.replace(settings, options=options, functions=functions)
-        return study_of(Experiment(settings, rounds, cache=path))
+        return study_of(Experiment(settings, rounds, cache))
 
     def __repr__(self) -> str:
         settings, runs = self._experiment.settings, self._experiment.runs

@@ -57,18 +57,18 @@ def test_a_loaded_study_ends_like_an_unbroken_one(path, cached, rounds, answers,
 
 
 def test_the_file_holds_raw_float64_outputs_and_added_runs(path):
-    study = jq.Study(BOX, **TOY, on_failure="worst")
-    study.add([[0.25], [0.75]], [[np.pi] * 10, [np.nan] * 10])
+    study = jq.Study(BOX, **TOY)
+    study.add([[0.25], [0.75]], [[np.pi] * 10, [np.inf] * 10])
     answer(study, 2).save(path)
     with np.load(path) as archive:
-        np.testing.assert_array_equal(archive["outputs"][9:11], [np.pi, np.nan])
+        np.testing.assert_array_equal(archive["outputs"][9:11], [np.pi, np.inf])
         rng = np.random.default_rng(archive["seed"][2])
         assert (archive["outputs"][20:40] == many_runs(rng, archive["x"][2], 20)).all()
     assert_same(answer(jq.Study.load(path)).result(), answer(study).result())
 
 
 class NextRelease(RandomSearch):
-    """Has another memory, asks for other points and fewer of them, and likes another answer."""
+    """Has another memory, asks for other and fewer points, and likes another answer."""
 
     def _start(self):
         return {"rounds": jnp.zeros(3)}
@@ -82,10 +82,12 @@ class NextRelease(RandomSearch):
         return {"rounds": state.memory["rounds"] + 1}, verdict.replace(row=state.store.size - 1)
 
 
-@pytest.mark.parametrize("rounds", [5, 8])  # the search is under way; only validation is left
+@pytest.mark.parametrize("rounds", [7, 8])  # the search is under way; only validation is left
 def test_the_record_is_enough_for_a_release_that_works_differently(path, rounds, monkeypatch):
     def next_release(bounds, *, level, budget, direction, validation_runs, capacity=4, reps=7):
-        return NextRelease(**vars(random_search(**locals())))
+        algorithm = NextRelease(**vars(random_search(**locals())))
+        algorithm.task.require_budget(900, "a larger design")
+        return algorithm
 
     study = answer(jq.Study(BOX, **TOY), rounds)
     pending, before = study.ask(), study.result()
@@ -102,8 +104,26 @@ def test_the_record_is_enough_for_a_release_that_works_differently(path, rounds,
         assert_same((result.x, result.fun), (before.x, answer(study).result().fun))
 
 
+def test_the_version_1_file_opens_whole_and_finishes():
+    # Never make this file again: it stands for the files that users already have. It holds added
+    # runs, failed ones, outputs near 1e9, a round that is partly told, and a stale cache.
+    study, counted = jq.Study.load(VERSION_1), Counted(lambda *a: 1e9 + many_runs(*a))
+    with np.load(VERSION_1) as archive:
+        x, n, seed, finished = (archive[name] for name in ("x", "n", "seed", "finished"))
+    told = finished[np.cumsum(n) - 1]
+    assert [request.seed for request in study.ask()] == seed[~told].tolist() != []
+    early = study.result()
+    assert early.nfev == finished.sum() - 40
+    for point in x[told]:
+        held = early.replications[(early.design == point).all(axis=1)].sum()
+        assert held == n[told & (x == point).all(axis=1)].sum()
+    result = answer(study, simulator=counted).result()
+    assert result.success and result.nfev == 600 == early.nfev + counted.runs
+    assert abs(result.x[0] - 0.3) < 0.25 and abs(result.fun - 1e9 - 1.28) < 1
+
+
 def test_functions_are_passed_again(path, monkeypatch):
-    def constrained(bounds, *, level, budget, direction="minimize", constraint=None, x0=None):
+    def constrained(bounds, *, level, budget, constraint, x0, direction=None, validation_runs=0):
         assert constraint(1) == -1 and np.shape(x0) == (1, 1)
         return random_search(bounds, level=level, budget=budget, validation_runs=60)
 
@@ -220,7 +240,7 @@ import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners import loops
 from tests.external_simulators import one_run
-from tests.simulators import BOX, TOY, Counted
+from tests.simulators import BOX, TOY, Counted, answer
 from tests.toy import random_search
 
 def write_half_and_die(file, savez=np.savez, **arrays):
@@ -232,17 +252,23 @@ def write_half_and_die(file, savez=np.savez, **arrays):
     os.kill(os.getpid(), signal.SIGKILL)
 
 jax.config.update("jax_disable_most_optimizations", True)
-METHODS["toy"], counted, np.savez = random_search, Counted(one_run), write_half_and_die
+METHODS["toy"] = random_search
+study = answer(jq.Study(BOX, **TOY), 5)
+study.ask()
+study.save(sys.argv[2])
+
+counted, np.savez = Counted(one_run), write_half_and_die
 loops.SAVE_SECONDS, loops.SAVE_SHARE = 0, np.inf
 jq.minimize(jq.external(counted), BOX, **TOY, checkpoint=sys.argv[1])
 """
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
-def test_a_run_killed_while_saving_ends_like_an_unbroken_one(path):
-    command = [sys.executable, "-c", KILLED_WHILE_SAVING, path]
+def test_the_work_of_a_process_killed_while_saving_ends_like_unbroken_work(path):
+    command = [sys.executable, "-c", KILLED_WHILE_SAVING, path, study := path.with_name("other")]
     assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -signal.SIGKILL
     counted = Counted(one_run)
     resumed = jq.minimize(jq.external(counted), BOX, **TOY, checkpoint=path)
     assert counted.runs == 503 - 249
     assert_same(resumed, jq.minimize(jq.external(one_run), BOX, **TOY))
+    assert_same(answer(jq.Study.load(study)).result(), answer(jq.Study(BOX, **TOY)).result())

@@ -1,13 +1,16 @@
+import gc
 import random
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxquant as jq
 from jaxquant.algorithms.requests import FIRST_POINT, VALIDATION, stream_key
+from jaxquant.runners.traced import simulate
 from tests.simulators import LOSS, bowl, search
 
 
@@ -43,18 +46,24 @@ def test_steps_end_where_the_run_does_and_then_change_nothing():
     np.testing.assert_allclose(outputs[where], expected, rtol=1e-5, atol=1e-6)
 
 
-def test_new_keys_bounds_levels_and_simulator_data_trace_nothing():
-    traces = []
+def test_a_hundred_steps_and_twenty_runs_compile_nothing_and_keep_no_memory(compilations):
+    def work(seed):
+        algorithm, loss = search((-seed, 2), level=0.8), jax.tree_util.Partial(bowl, seed / 10)
+        state = algorithm.init(seed)
+        for _ in range(5):
+            state, _ = jq.step(algorithm, loss, state)
+        jq.run(algorithm, loss, seed).fun.block_until_ready()
 
-    def counted(centre, key, x):
-        traces.append(1)
-        return bowl(centre, key, x)
+    def held():
+        gc.collect()
+        return sum(array.nbytes for array in jax.live_arrays())
 
-    jq.run(search(), jax.tree_util.Partial(counted, 0.3), 0)
-    before = len(traces)
+    work(0)
+    before = held()
+    compilations.clear()
     for seed in range(20):
-        jq.run(search((-seed, 2), level=0.8), jax.tree_util.Partial(counted, seed / 10), seed)
-    assert len(traces) == before
+        work(seed)
+    assert not compilations and held() <= before
 
 
 def test_one_failing_run_under_vmap_leaves_the_others_untouched():
@@ -105,3 +114,10 @@ def test_tell_takes_unrequested_points_and_refuses_what_has_no_room():
 def test_a_bad_simulator_gets_an_error_that_names_the_cause(simulator, complaint):
     with pytest.raises((TypeError, ValueError), match=complaint):
         jq.run(search(), simulator, 0)
+
+
+@pytest.mark.parametrize("form", [int, bool, np.array, lambda y: [y], np.atleast_1d, pd.Series])
+def test_any_form_of_one_number_is_accepted(form):
+    requests = jq.Requests(jnp.zeros((1, 1)), *jnp.ones((3, 1), jnp.int32))
+    outputs = simulate(search(), lambda key, x: form(1), jax.random.key(0), requests)
+    assert outputs[0] == 1 and outputs.dtype == "float32"

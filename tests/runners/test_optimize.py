@@ -56,7 +56,7 @@ def test_an_external_simulator_compiles_nothing_again(compilations):
     ids=["jax", "external"],
 )
 def test_maximize_keeps_the_sign_of_the_output(simulator):
-    result = jq.maximize(simulator, BOX, **TOY)
+    result = jq.maximize(simulator, BOX, **TOY, on_failure="worst")
     assert result.x[0] > 0.7 and abs(result.fun - result.x[0] - 0.9) < 0.12
 
 

@@ -1,0 +1,80 @@
+"""The real algorithms behind `external` and `Study`."""
+
+import functools
+import re
+
+import numpy as np
+import pytest
+
+import jaxquant as jq
+from jaxquant.algorithms.methods import METHODS, build
+from tests.external_simulators import many_runs
+from tests.simulators import BOX, Counted, answer, assert_same
+
+SHARED = {"level": 0.9, "budget": 640, "key": 0, "validation_runs": 60, "on_failure": "worst"}
+OPTIONS = {
+    # The sizes of the version 1 checkpoint, whose test compiles the same programs.
+    "etsso-qml": {"lower_levels": [0.6], "design": 5, "reps": 20, "capacity": 14},
+    "qfei": {"candidates": 50, "design": 7, "reps": 40},
+}
+each_method = pytest.mark.parametrize("method", OPTIONS)
+
+
+def arguments(method):
+    return SHARED | OPTIONS[method] | {"method": method}
+
+
+@functools.cache
+def solve(method, simulator=many_runs):
+    return jq.minimize(jq.external(simulator, batched=True), BOX, **arguments(method))
+
+
+@each_method
+def test_external_and_a_study_restored_from_its_record_agree(method, tmp_path):
+    result = solve(method, counted := Counted(many_runs))
+    assert result.success and counted.runs == result.nfev == 640
+    assert abs(result.x[0] - 0.3) < 0.2
+    assert result.interval[0] < 10 * (result.x[0] - 0.3) ** 2 + 1.2816 < result.interval[1]
+
+    answer(jq.Study(BOX, **arguments(method)), 3).save(path := tmp_path / "study.npz")
+    assert_same(answer(jq.Study.load(path)).result(), result)
+    with np.load(path) as archive:
+        record = {name: archive[name] for name in archive.files if "cache" not in name}
+    np.savez(path, **record)
+    assert_same(answer(jq.Study.load(path)).result(), result)
+
+
+@each_method
+def test_float32_resolves_outputs_near_1e9(method):
+    result = solve(method, lambda rng, x, n: 1e9 + many_runs(rng, x, n))
+    assert abs(result.x[0] - 0.3) < 0.2
+    assert result.interval[0] < 1e9 + 10 * (result.x[0] - 0.3) ** 2 + 1.2816 < result.interval[1]
+    assert np.ptp(result.interval) < 2
+    assert abs(result.surface.predict(result.x[None])[0][0, -1] - result.fun) < 1
+
+
+@each_method
+@pytest.mark.parametrize("bad", [np.inf, None])
+def test_a_part_of_the_box_that_is_infinite_or_fails_is_avoided(method, bad):
+    result = solve(method, lambda rng, x, n: [bad] * n if x[0] > 0.6 else many_runs(rng, x, n))
+    assert result.success and abs(result.x[0] - 0.3) < 0.2
+    assert result.replications[result.design[:, 0] > 0.6].sum() < 0.4 * 580
+
+
+@pytest.mark.parametrize("method", list(METHODS))
+@pytest.mark.parametrize("level", [0.9, 0.999])
+def test_too_small_a_budget_gets_the_smallest_that_works(method, level):
+    with pytest.raises(ValueError, match="smallest budget that works") as caught:
+        jq.minimize(jq.external(min), BOX, level=level, budget=5, key=0, method=method)
+    smallest = int(re.search(r"works is (\d+)", str(caught.value))[1])
+    assert build(method, BOX, level=level, budget=smallest).task.budget == smallest
+    with pytest.raises(ValueError, match="too small"):
+        build(method, BOX, level=level, budget=smallest - 1)
+
+
+@pytest.mark.parametrize("method", list(METHODS))
+@pytest.mark.parametrize("huge", [{"budget": 1e9}, {"bounds": BOX * 101}, {"capacity": 10**7}])
+def test_sizes_past_the_limits_are_refused_before_any_state_exists(method, huge, monkeypatch):
+    monkeypatch.delattr("jaxquant.algorithms.base.Algorithm.init")
+    with pytest.raises(ValueError, match=next(iter(huge))):
+        jq.Study(**{"bounds": BOX, "level": 0.9, "budget": 1e6, "key": 0, "method": method} | huge)
