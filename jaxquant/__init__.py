@@ -1,6 +1,7 @@
 """Find the decision with the lowest tail quantile of a noisy simulator."""
 
 from jaxquant import estimators, kriging, plot, problems, search, surfaces
+from jaxquant.algorithms.auto import auto
 from jaxquant.algorithms.etsso_settings import etsso_q, etsso_qml, tsso_qml
 from jaxquant.algorithms.qfei import qfei
 from jaxquant.algorithms.requests import Requests
@@ -18,6 +19,7 @@ __all__ = [
     "SimulationError",
     "Status",
     "Study",
+    "auto",
     "estimators",
     "etsso_q",
     "etsso_qml",

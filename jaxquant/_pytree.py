@@ -1,10 +1,11 @@
 """Frozen dataclasses that are JAX pytrees."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 Tree = TypeVar("Tree")  # typing.Self does not pass the run-time shape checks
 
@@ -38,6 +39,16 @@ class PyTree:
         if unknown := changes.keys() - vars(self).keys():
             raise TypeError(f"{type(self).__name__} has no field {min(unknown)!r}")
         return _assemble(type(self), (vars(self) | changes).items())
+
+
+def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` for whole trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def as_argument(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function as a pytree, which `jit` accepts and recognizes when it comes again."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def _assemble(cls: type, fields: Iterable[tuple[str, Any]]) -> Any:

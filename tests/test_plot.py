@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from jaxquant import kriging, plot
 from jaxquant.algorithms.result import History, Result, Surface
 
-
 pytestmark = pytest.mark.usefixtures("float64")
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxquant._pytree import PyTree
+from jaxquant._pytree import PyTree, select
 from jaxquant.algorithms.arguments import as_key
 from jaxquant.algorithms.requests import FIRST_POINT, SHARED, VALIDATION, Requests, search_key
 from jaxquant.algorithms.result import History, Result, Status, Surface
@@ -112,8 +112,8 @@ class Algorithm(PyTree, abc.ABC):
         requests = Requests(x, jnp.where(row < state.store.capacity, n, 0), start, stream)
 
         searched, done = self._searched(state), self.done(state)
-        requests = _select(searched, self._validation(state, len(n)), requests)
-        memory = _select(searched | done, state.memory, memory)
+        requests = select(searched, self._validation(state, len(n)), requests)
+        memory = select(searched | done, state.memory, memory)
         requests = requests.replace(n=jnp.where(done, 0, requests.n))
         return state.replace(memory=memory, asked=~done), requests
 
@@ -174,7 +174,7 @@ class Algorithm(PyTree, abc.ABC):
         task, verdict, now = self.task, state.verdict, self.progress(state)
         fun, interval = now.fun, nominal_interval(now.fun, verdict.variance)
         if task.validation_runs:
-            fun, interval = _select(state.validated, assess(task, state.fresh), (fun, interval))
+            fun, interval = select(state.validated, assess(task, state.fresh), (fun, interval))
         nit = jnp.maximum(state.steps - 1, 0)
         last = jnp.minimum(jnp.arange(self.sizes.iterations + 1), nit)
         model, levels = self._model(state)
@@ -212,7 +212,7 @@ class Algorithm(PyTree, abc.ABC):
             first = failed.any() & (state.failure == Status.RUNNING.value)
             state = state.replace(
                 failure=jnp.where(first, jnp.int32(Status.NAN_OUTPUT), state.failure),
-                failed_run=_select(first, run, state.failed_run),
+                failed_run=select(first, run, state.failed_run),
             )
         return state, jnp.where(failed, self.task.sign * jnp.inf, outputs)
 
@@ -232,7 +232,3 @@ class Algorithm(PyTree, abc.ABC):
         status = jnp.select(list(cases.values()), list(map(int, cases)), int(Status.FINISHED))
         failed = state.failure != Status.RUNNING.value
         return jnp.where(failed, state.failure, status).astype(jnp.int32)
-
-
-def _select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxquant.algorithms.arguments import as_choice
+from jaxquant.algorithms.auto import auto
 from jaxquant.algorithms.base import Algorithm
 from jaxquant.algorithms.etsso_settings import etsso_q, etsso_qml, tsso_qml
 from jaxquant.algorithms.qfei import qfei
 
-DEFAULT_METHOD = "etsso-qml"
+DEFAULT_METHOD = "auto"
 METHODS: dict[str, Callable[..., Algorithm]] = {
+    "auto": auto,
     "etsso-qml": etsso_qml,
     "etsso-q": etsso_q,
     "tsso-qml": tsso_qml,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Key
 
+from jaxquant._pytree import as_argument
 from jaxquant.algorithms.base import Algorithm
 from jaxquant.algorithms.requests import Requests, stream_key
 from jaxquant.runners.external import External
@@ -28,8 +29,7 @@ def as_pytree(simulator: Any) -> Callable[..., Any]:
         )
     if not callable(simulator):
         raise TypeError(f"simulator must be a function simulator(key, x), got {simulator!r}")
-    is_leaf = jax.tree_util.all_leaves([simulator])
-    return jax.tree_util.Partial(simulator) if is_leaf else simulator
+    return as_argument(simulator)
 
 
 def simulate(

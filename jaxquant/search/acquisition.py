@@ -36,7 +36,7 @@ def maximize_acquisition(
     chosen = _best_of_groups(values, min(starts, len(values)))
     points, values = candidates[chosen], values[chosen]
     if steps:
-        points, values = jax.vmap(lambda x, y: _climb(acquisition, x, y, steps))(points, values)
+        points, values = jax.vmap(lambda x, y: climb(acquisition, x, y, steps))(points, values)
     best = jnp.argmax(values)
     return points[best], values[best]
 
@@ -47,7 +47,7 @@ def _best_of_groups(values: Float[Array, " q"], groups: int) -> Array:
     return jnp.argmax(padded.reshape(-1, groups), axis=0) * groups + jnp.arange(groups)
 
 
-def _climb(
+def climb(
     acquisition: Callable[[Array], Array], start: Array, value: Array, steps: int
 ) -> tuple[Array, Array]:
     """Ascend with secant step lengths, one evaluation a step, keeping only improvements."""

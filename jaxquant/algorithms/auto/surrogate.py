@@ -1,0 +1,34 @@
+"""The model that a result of `auto` carries."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxquant._pytree import PyTree
+from jaxquant.algorithms.task import Task
+from jaxquant.kriging.tail import TailModel
+
+
+class Surrogate(PyTree):
+    """The last model within its window, fading into the last one that saw the whole box."""
+
+    local: TailModel
+    overview: TailModel
+    task: Task
+
+    def predict(self, x: Any) -> tuple[Float[Array, "q 1"], Float[Array, "q 1"]]:
+        x = jnp.asarray(x, self.task.bounds.dtype)
+        if x.ndim != 2 or x.shape[1] != self.task.dimension:
+            raise ValueError(f"x must have shape (q, {self.task.dimension}), got {x.shape}")
+        return self._predict(self.task.to_unit(x))
+
+    @jax.jit
+    def _predict(self, unit: Array) -> tuple[Array, Array]:
+        window = self.local.parts.window
+        remoteness = 12 * jnp.mean(((unit - window.origin[:1]) / window.width[:1]) ** 2, axis=1)
+        share = jnp.exp(-((remoteness / 4) ** 3))
+        near, far = (jnp.stack(model.predict(unit)) for model in (self.local, self.overview))
+        mean, deviation = far + jnp.where(share[None] > 0, share[None] * (near - far), 0)
+        return mean[:, None], deviation[:, None] ** 2

@@ -1,0 +1,121 @@
+"""Steady estimates for a model to learn from: a central value, and the gap from it to the tail.
+
+Each is an average of order statistics, probed on a grid of normal scores z around its target.
+Its variance follows from the slope of those order statistics in z. Sectioning would fail here:
+with a few tens of runs a point, no section reaches the tail.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxquant._pytree import PyTree, static
+from jaxquant.estimators.order import sort
+
+_CENTRE_BANDWIDTH = 0.5
+_BAND = 1.0
+_GRID = np.linspace(-2, 2, 17)  # in bandwidths
+_WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
+_PAIRS = 2 * np.triu(np.ones((len(_GRID),) * 2)) - np.eye(len(_GRID))  # a < b counts twice
+_dot = partial(jnp.matmul, precision="highest")
+
+
+class Probes(PyTree):
+    """What is kept of one point's runs: order statistics at the centre and at the tail."""
+
+    values: Float[Array, "2 grid"]
+    excess: Float[Array, "2"]  # for CVaR: the sums of (y - q)+ and of its square
+
+
+class Smoother(PyTree):
+    """Estimates the `level` quantile or CVaR of losses as a centre plus `side` times a gap.
+
+    With `side` 0 the level is too near the median for that, and the centre is the estimate.
+    """
+
+    level: Float[Array, ""]
+    score: Float[Array, ""]  # the normal score of the level
+    risk: str = static()
+    side: int = static()
+
+    @property
+    def parts(self) -> int:
+        return 1 + abs(self.side)
+
+    def probe(self, losses: Float[Array, " n"], where: Bool[Array, " n"]) -> Probes:
+        """The part that depends on the sample's size, kept small since it compiles once a size."""
+        count = where.sum(dtype=jnp.int32)
+        ordered = sort(jnp.where(where, losses, jnp.inf))
+        # Infinite runs that are too few to reach the level must not make the estimate infinite.
+        finite = jnp.sum(ordered < jnp.inf, dtype=jnp.int32)
+        last = jnp.where(finite >= self.level * count, finite, count)
+        values = ordered[jnp.minimum(_ranks(self._scores(count), count), last) - 1]
+        if self.risk == "var":
+            return Probes(values, jnp.zeros(2, losses.dtype))
+        excess = jnp.where(where, jnp.maximum(losses - values[1, len(_GRID) // 2], 0), 0)
+        return Probes(values, jnp.stack([excess.sum(), jnp.sum(excess**2)]))
+
+    def estimate(
+        self, probes: Probes, count: Int[Array, ""]
+    ) -> tuple[Float[Array, " parts"], Float[Array, " parts"]]:
+        """The centre and the gap, and their standard errors."""
+        scores = self._scores(count)
+        # Blom's approximation of the expected normal order statistics.
+        levels = ((_ranks(scores, count) - 0.375) / (count + 0.25)).astype(scores.dtype)
+        expected = ndtri(levels)
+        centre, tail = _average(probes.values)
+        errors = _standard_errors(probes.values, levels, expected, count)
+        if self.risk == "cvar":
+            tail, tail_error = self._cvar(probes, count)
+            errors = errors.at[1].set(tail_error)
+        if not self.side:
+            return tail[None], errors[1:]
+        gap = tail - centre if self.risk == "cvar" else self._gap(probes, centre, expected[1])
+        return jnp.stack([centre, jnp.maximum(gap, 0)]), errors
+
+    def _scores(self, count: Array) -> Float[Array, "2 grid"]:
+        """The tail's bandwidth is the standard error of its score, so it shrinks with the runs."""
+        error = jnp.sqrt(self.level * (1 - self.level) / count) / norm.pdf(self.score)
+        grid = jnp.asarray(_GRID, self.score.dtype)
+        return jnp.stack(
+            [_CENTRE_BANDWIDTH * grid, self.score + _BAND * jnp.minimum(error, 0.5) * grid]
+        )
+
+    def _gap(self, probes: Probes, centre: Array, expected: Array) -> Array:
+        """Scaled to be right for normal losses even where the runs are too few for the level.
+
+        Averaging square roots keeps the largest run of a heavy tail from deciding alone.
+        """
+        both = jnp.stack([probes.values[1] - centre, expected])
+        observed, normal = _average(jnp.sqrt(jnp.maximum(self.side * both, 0)))
+        return abs(self.score) * (observed / jnp.where(normal > 0, normal, 1)) ** 2
+
+    def _cvar(self, probes: Probes, count: Array) -> tuple[Array, Array]:
+        """q + mean((y - q)+) / (1 - level), and the standard error of that mean."""
+        mean, square = probes.excess / count
+        error = jnp.sqrt(jnp.maximum(square - mean**2, 0) / count)
+        quantile = probes.values[1, len(_GRID) // 2]
+        return quantile + mean / (1 - self.level), error / (1 - self.level)
+
+
+def _average(probed: Float[Array, "2 grid"]) -> Float[Array, "2"]:
+    return _dot(probed, _WEIGHTS.astype(probed.dtype))
+
+
+def _ranks(scores: Array, count: Array) -> Array:
+    return jnp.clip(jnp.ceil(ndtr(scores) * count).astype(jnp.int32), 1, count)
+
+
+def _standard_errors(values: Array, levels: Array, scores: Array, count: Array) -> Array:
+    """The slope of the order statistics in z, times the standard error of the mean of their z.
+
+    The scores of levels a <= b have covariance a (1 - b) / (n φ(z_a) φ(z_b)).
+    """
+    slopes = (values[:, -1] - values[:, 0]) / (scores[:, -1] - scores[:, 0])
+    weights = _WEIGHTS.astype(scores.dtype)[None] / norm.pdf(scores)
+    lower = _dot(weights * levels, _PAIRS.astype(scores.dtype))
+    return slopes * jnp.sqrt(jnp.sum(lower * weights * (1 - levels), axis=1) / count)

@@ -1,0 +1,144 @@
+"""Two-level co-kriging of a tail quantile, as a central level plus a gap that is never negative.
+
+    quantile(x) = centre(x) + side * gap(x)
+
+This is the level-by-level form of co-kriging, with ρ = 1 and each term on a scale of its own.
+The centre has little noise, so it shows fine structure early. The gap is noisy but tends to be
+smooth, and on a log scale its noise is nearly the same everywhere.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxquant._pytree import PyTree, static
+from jaxquant.estimators.order import sort
+from jaxquant.kriging.window import Hyperparameters, Window, WindowModel, fit_window
+
+_GAP_KNEE = 0.2
+_KNEE = 1.0
+_KAPPA = 0.05
+_POOLED_RUNS = 10.0  # what the window counts for against a point's own informative runs
+_LARGEST_LATENT = 15.0  # keeps wild extrapolations finite in float32
+
+
+class Estimates(NamedTuple):
+    """Each part's points in the unit cube, with its values there and their standard errors."""
+
+    x: Float[Array, "parts n d"]
+    values: Float[Array, "parts n"]
+    errors: Float[Array, "parts n"]
+    replications: Float[Array, "parts n"]
+    used: Bool[Array, "parts n"]
+
+
+class Warp(PyTree):
+    """asinh((value - low) / knee): linear near `low`, logarithmic far from it, on either side."""
+
+    low: Float[Array, " parts"]
+    knee: Float[Array, " parts"]
+
+    @staticmethod
+    def learn(values: Float[Array, "parts n"], used: Bool[Array, "parts n"]) -> "Warp":
+        """The better half of the centres stays nearly linear; gaps are nearly logarithmic."""
+        ordered = sort(jnp.where(used, values, jnp.inf))
+        last = jnp.maximum(used.sum(axis=1, keepdims=True) - 1, 0)
+        marks = jnp.take_along_axis(ordered, last * jnp.array([[0, 1, 2, 4]]) // 4, axis=1)
+        least, quartile, median, most = jnp.where(jnp.isfinite(marks), marks, 0).T
+        # Ties can leave any of these zero: the first that is not gives the scale.
+        scales = jnp.stack([median[0] - least[0], most[0] - least[0], abs(most[-1]), 1])
+        knee = _KNEE * scales[jnp.argmax(scales > 0)]
+        knees = jnp.stack([knee, _GAP_KNEE * quartile[-1] + knee / 1000])
+        return Warp(least.at[1:].set(0), knees[: len(values)])
+
+    def forward(self, values: Array, errors: Array) -> tuple[Array, Array]:
+        """The latent values and, by the delta method, their standard errors."""
+        reduced = (values - self.low[:, None]) / self.knee[:, None]
+        return jnp.arcsinh(reduced), errors / self.knee[:, None] / jnp.hypot(1, reduced)
+
+    def backward(self, mean: Array, deviation: Array) -> tuple[Array, Array]:
+        """The values, and the slope of this map one deviation lower, where gains would be."""
+        mean = jnp.clip(mean, -_LARGEST_LATENT, _LARGEST_LATENT)
+        slope = self.knee[:, None] * jnp.cosh(jnp.maximum(mean - deviation, 0))
+        return self.low[:, None] + self.knee[:, None] * jnp.sinh(mean), slope
+
+
+class TailModel(PyTree):
+    """`parts` stacks the models of the centre and, unless `side` is 0, of the gap."""
+
+    parts: WindowModel
+    warp: Warp
+    side: int = static()
+
+    def predict(self, x: Float[Array, "q d"]) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
+        """The quantile and its standard deviation, with the warps linearized."""
+        value, slope, deviation = self._linearize(x)
+        unit = self.warp.knee.max()
+        return value, unit * jnp.linalg.norm(slope * deviation / unit, axis=0)
+
+    def posterior(
+        self, x: Float[Array, "q d"], replications: Array
+    ) -> tuple[Float[Array, " q"], Float[Array, "parts q q"], Float[Array, "parts q"]]:
+        """The quantiles, each part's covariance, and its noise for so many runs at each point.
+
+        They share one unit, which is chosen to keep the squares within range.
+        """
+        value, slope, _ = self._linearize(x)
+        unit = slope[:, jnp.argmin(value)].max()
+        slope = jnp.minimum(slope / unit, 1e6)
+        covariance = jax.vmap(lambda part: part.covariance(x))(self.parts)
+        noise = jax.vmap(lambda part: part.noise(replications))(self.parts)
+        return (
+            value / unit,
+            slope[:, :, None] * covariance * slope[:, None],
+            slope**2 * noise[:, None],
+        )
+
+    def contrast(self) -> Float[Array, " parts"]:
+        window = self.parts.window
+        slope = self.warp.knee * jnp.cosh(jnp.minimum(window.shift, _LARGEST_LATENT))
+        slope /= slope.max()
+        noise = window.scale**2 * jnp.min(window.noise, axis=1, where=window.used, initial=1e6)
+        return jax.vmap(WindowModel.contrast)(
+            self.parts, _KAPPA**2 * jnp.sum(slope**2 * noise) / slope**2
+        )
+
+    def _linearize(self, x: Array) -> tuple[Array, Array, Array]:
+        mean, variance = jax.vmap(lambda part: part.predict(x))(self.parts)
+        values, slope = self.warp.backward(mean, jnp.sqrt(variance))
+        return values[0] + self.side * jnp.maximum(values[-1], 0), slope, jnp.sqrt(variance)
+
+
+def fit_tail(
+    estimates: Estimates,
+    *,
+    level: Array,
+    side: int,
+    crn: bool,
+    start: Hyperparameters,
+    steps: Array,
+) -> TailModel:
+    """Fit each part to the estimates in its own window. `start` is stacked like the parts."""
+    x, values, errors, replications, used = estimates
+    warp = Warp.learn(values, used)
+    latent, errors = warp.forward(values, errors)
+    # The share of a point's runs that informs each part's own standard error.
+    informative = jnp.stack([0.5, jnp.minimum(level, 1 - level)])[-len(x) :]
+    noise = jax.vmap(_pooled_noise)(errors, replications, used, informative)
+    windows = jax.vmap(Window.of)(x, latent, noise, replications, used)
+    typical = Hyperparameters.typical(len(x), x.shape[-1])
+    parts = jax.lax.map(lambda each: fit_window(*each, crn, steps), (windows, start, typical))
+    return TailModel(parts, warp, side)
+
+
+def _pooled_noise(errors: Array, replications: Array, used: Array, informative: Array) -> Array:
+    """Shrink each point's variance of one run towards the window's, the more the fewer its runs."""
+    known = used & jnp.isfinite(errors)
+    own = jnp.where(known, errors * jnp.sqrt(replications), 0)
+    pooled = own.sum() / jnp.maximum(known.sum(), 1)
+    evidence = jnp.where(known, informative * replications, 0)
+    return (
+        (evidence * own + _POOLED_RUNS * pooled) / (evidence + _POOLED_RUNS)
+    ) ** 2 / replications

@@ -1,0 +1,202 @@
+"""Kriging on a window of points, with a covariance that learns which structure the data has.
+
+The covariance is a sum of a Matérn process of all coordinates, an additive process with a term
+for each coordinate, and a quadratic polynomial. The likelihood weighs them: the polynomial pools
+noisy points across a smooth bowl, and the additive terms resolve ripples that the Matérn process
+would need exponentially many points for. What none resolves goes into a nugget.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from jaxquant._pytree import PyTree
+from jaxquant.kriging import kernels
+from jaxquant.kriging.fitting import descend
+from jaxquant.kriging.solver import Solution, solve
+
+_dot = partial(jnp.matmul, precision="highest")
+_LEAST_NOISE = 1e-5
+_TOLERANCE = 0.05  # in log likelihood: the next round's fit goes on from this one
+
+# The log-normal priors: each median, and the standard deviation of its logarithm.
+_JOINT_LENGTH, _ADDITIVE_LENGTH, _LENGTH_SPREAD, _RELEVANCE_SPREAD = 0.3, 0.15, 0.8, 0.5
+_JOINT, _ADDITIVE, _POWERS, _PRODUCTS, _NUGGET, _VARIANCE_SPREAD = 0.5, 0.2, 0.1, 0.05, 0.003, 2.0
+_NOISE_SPREAD = 0.4
+_LENGTH_POWER = 1.0
+_SHARE = 1.0
+_BIAS = 0.1
+_GL = 0.0
+_GV = 0.0
+
+
+class Window(PyTree):
+    """Points and values, standardized so that one prior serves a window of any size."""
+
+    x: Float[Array, "n d"]
+    y: Float[Array, " n"]
+    noise: Float[Array, " n"]
+    replications: Float[Array, " n"]
+    used: Bool[Array, " n"]
+    origin: Float[Array, " d"]
+    width: Float[Array, " d"]
+    shift: Float[Array, ""]
+    scale: Float[Array, ""]
+
+    @staticmethod
+    def of(x: Array, y: Array, noise: Array, replications: Array, used: Array) -> "Window":
+        both = jnp.column_stack([x, y])
+        share = (used / jnp.maximum(used.sum(), 1)).astype(x.dtype)
+        mean = _dot(share, jnp.where(used[:, None], both, 0))
+        centred = jnp.where(used[:, None], both - mean[None], 0)
+        spread = jnp.sqrt(_dot(share, centred**2))
+        # A coordinate in which all points agree must keep some width, or none could leave it.
+        width = math.sqrt(12) * jnp.maximum(spread[:-1], jnp.maximum(spread[:-1].max() / 10, 1e-6))
+        scale = jnp.maximum(spread[-1], 1e-4)
+        x, y = centred[:, :-1] / width[None], centred[:, -1] / scale
+        return Window(x, y, noise / scale**2, replications, used, mean[:-1], width, mean[-1], scale)
+
+
+class Hyperparameters(PyTree):
+    """Whitened: under the prior each entry is standard normal, so zeros are its centre."""
+
+    length: Float[Array, "2"]  # of the Matérn and the additive process
+    relevance: Float[Array, "2 d"]  # each coordinate's departure from that length
+    variances: Float[Array, "6"]  # Matérn, additive, linear, squares, products, nugget
+    noise: Float[Array, ""]  # a factor on the estimated noise
+    sharing: Float[Array, ""]  # the share of the noise that common random numbers correlate
+
+    @staticmethod
+    def typical(parts: int, dimension: int) -> "Hyperparameters":
+        """The priors' centres, stacked. Parts after the first are expected to be smoother."""
+        shapes = [(2,), (2, dimension), (6,), (), ()]
+        length, relevance, variances, *rest = (jnp.zeros((parts, *shape)) for shape in shapes)
+        variances = variances.at[1:, :2].set(-_GV)
+        return Hyperparameters(length.at[1:].set(_GL), relevance, variances, *rest)
+
+    def decode(self, crn: bool) -> "Process":
+        dimension = self.relevance.shape[-1]
+        lengths = jnp.array(
+            [
+                _JOINT_LENGTH
+                * 5**0.5
+                * (dimension / 5) ** (_LENGTH_POWER if dimension < 5 else 0.5),
+                _ADDITIVE_LENGTH,
+            ]
+        ) * jnp.exp(_LENGTH_SPREAD * self.length)
+        variances = jnp.array([_JOINT, _ADDITIVE, _POWERS, _POWERS, _PRODUCTS, _NUGGET])
+        variances *= jnp.exp(_VARIANCE_SPREAD * self.variances)
+        shared = jax.nn.sigmoid(3 * self.sharing) * crn * _SHARE
+        return Process(
+            lengthscales=lengths[:, None] * jnp.exp(_RELEVANCE_SPREAD * self.relevance),
+            variances=variances[:5],
+            nugget=variances[5] + _LEAST_NOISE,
+            own_noise=(1 - shared) * jnp.exp(_NOISE_SPREAD * self.noise),
+            shared_noise=shared,
+        )
+
+
+class Process(PyTree):
+    lengthscales: Float[Array, "2 d"]
+    variances: Float[Array, "5"]
+    nugget: Float[Array, ""]
+    own_noise: Float[Array, ""]
+    shared_noise: Float[Array, ""]
+
+    def covariance(self, a: Float[Array, "q d"], b: Float[Array, "n d"]) -> Float[Array, "q n"]:
+        def add_coordinate(sums: tuple[Array, Array], each: tuple[Array, ...]) -> tuple:
+            left, right, rates = each
+            square = (left[:, None] - right[None, :]) ** 2
+            return (sums[0] + rates[0] * square, sums[1] + kernels.gaussian(rates[1] * square)), ()
+
+        # A loop, because on a CPU a sum over the leading axis takes ten times as long.
+        zeros = jnp.zeros((len(a), len(b)), a.dtype)
+        coordinates = a.T, b.T, self.lengthscales.T**-2
+        (square, additive), _ = jax.lax.scan(add_coordinate, (zeros, zeros), coordinates)
+        linear, squares = _dot(a, b.T), _dot(a**2 - 1 / 12, b.T**2 - 1 / 12)
+        others = self._combine(kernels.matern52(square), linear, squares)
+        return others + self.variances[1] / a.shape[1] * additive
+
+    def variance(self, x: Float[Array, "q d"]) -> Float[Array, " q"]:
+        linear, squares = jnp.sum(x**2, axis=1), jnp.sum((x**2 - 1 / 12) ** 2, axis=1)
+        return self._combine(1.0, linear, squares) + self.variances[1]
+
+    def _combine(self, joint: Array | float, linear: Array, squares: Array) -> Array:
+        # The factors give each term unit variance over the window.
+        dimension, weights = self.lengthscales.shape[1], self.variances
+        linear, squares = 12 / dimension * linear, 180 / dimension * squares
+        return (
+            weights[0] * joint + weights[2] * linear + weights[3] * squares + weights[4] * linear**2
+        )
+
+    def noise_covariance(self, window: Window, crn: bool) -> Float[Array, "n n"]:
+        noise = jnp.diag(self.own_noise * window.noise + self.nugget)
+        # Estimates from few runs are biased alike, by a part of their standard error.
+        noise += _BIAS * jnp.outer(jnp.sqrt(window.noise), jnp.sqrt(window.noise))
+        if crn:
+            # Nested samples of n <= m runs give estimates that covary as one of m runs varies.
+            runs = window.replications
+            deviation = jnp.sqrt(window.noise * runs)
+            nested = jnp.outer(deviation, deviation) / jnp.maximum(runs[:, None], runs[None, :])
+            noise += self.shared_noise * nested
+        return noise
+
+    def condition(self, window: Window, crn: bool) -> Solution:
+        covariance = self.covariance(window.x, window.x) + self.noise_covariance(window, crn)
+        return solve(covariance, jnp.ones_like(window.y)[:, None], window.y, window.used)
+
+
+class WindowModel(PyTree):
+    hyperparameters: Hyperparameters
+    process: Process
+    window: Window
+    solution: Solution
+
+    def predict(self, x: Float[Array, "q d"]) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
+        x, cross, basis = self._against_window(x)
+        mean = self.window.shift + self.window.scale * self.solution.mean(cross, basis)
+        variance = self.solution.variance(cross, basis, self.process.variance(x))
+        return mean, self.window.scale**2 * variance
+
+    def covariance(self, x: Float[Array, "q d"]) -> Float[Array, "q q"]:
+        x, cross, basis = self._against_window(x)
+        white = _dot(cross, self.solution.whitener.T)
+        trend = _dot(basis - _dot(white, self.solution.white_basis), self.solution.trend_whitener.T)
+        covariance = self.process.covariance(x, x) - _dot(white, white.T) + _dot(trend, trend.T)
+        return self.window.scale**2 * covariance
+
+    def noise(self, replications: Array) -> Float[Array, ""]:
+        """The variance, apart from what is shared, of a typical estimate from so many runs."""
+        window, process = self.window, self.process
+        typical = jnp.mean(jnp.sqrt(window.noise * window.replications), where=window.used) ** 2
+        return window.scale**2 * (process.own_noise * typical / replications + process.nugget)
+
+    def contrast(self, floor: Array) -> Float[Array, ""]:
+        """The mean square of the values about their mean, in units of their own noise."""
+        window = self.window
+        noise = self.process.own_noise * window.noise + floor / window.scale**2 + _LEAST_NOISE
+        weights = jnp.where(window.used, 1 / noise, 0)
+        mean = jnp.sum(weights * window.y) / weights.sum()
+        return jnp.mean(weights * (window.y - mean) ** 2, where=window.used)
+
+    def _against_window(self, x: Array) -> tuple[Array, Array, Array]:
+        x = (x - self.window.origin[None]) / self.window.width[None]
+        return x, self.process.covariance(x, self.window.x), jnp.ones_like(x[:, :1])
+
+
+def fit_window(
+    window: Window, start: Hyperparameters, typical: Hyperparameters, crn: bool, steps: Array
+) -> WindowModel:
+    """Move the hyperparameters from `start` towards their posterior mode."""
+
+    def loss(hyperparameters: Hyperparameters) -> Array:
+        prior = jnp.sum((ravel_pytree(hyperparameters)[0] - ravel_pytree(typical)[0]) ** 2) / 2
+        return prior - hyperparameters.decode(crn).condition(window, crn).log_likelihood
+
+    fitted, _ = descend(loss, start, steps=steps, tolerance=_TOLERANCE)
+    process = fitted.decode(crn)
+    return WindowModel(fitted, process, window, process.condition(window, crn))

@@ -1,0 +1,241 @@
+"""Whole runs of auto. Simulators are NumPy functions, so that tests share compiled programs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import jaxquant as jq
+
+LEVEL, BUDGET = 0.9, 1_500
+Z = stats.norm.ppf(LEVEL)
+SQUARE = [(0, 1), (0, 1)]
+
+
+def solve(algorithm, simulator, seed=0, state=None):
+    """The result, and each request as (x, n, start, stream). Seeds follow the requests' address."""
+    state, log = algorithm.init(seed) if state is None else state, []
+    while not algorithm.done(state):
+        state, requests = algorithm.ask(state)
+        rows = jax.device_get((requests.x, requests.n, requests.start, requests.stream))
+        asked = [row for row in zip(*rows, strict=True) if row[1]]
+        outputs = [
+            simulator(np.random.default_rng([seed, stream, start]), x.astype(float), n)
+            for x, n, start, stream in asked
+        ]
+        flat = np.concatenate([*outputs, np.zeros(algorithm.round_runs)])[: algorithm.round_runs]
+        state, log = algorithm.tell(state, requests, flat), log + asked
+    return jax.device_get(algorithm.result(state)), log
+
+
+def plain(simulator, bounds=SQUARE, seed=0, **options):
+    algorithm = jq.auto(bounds, level=LEVEL, budget=BUDGET, crn=False, **options)
+    return solve(algorithm, simulator, seed)[0]
+
+
+def location_and_scale(x):
+    """The median is lowest at (0.2, 0.6), and the noise falls to the right of it."""
+    return 10 * (x[0] - 0.2) ** 2 + 10 * (x[1] - 0.6) ** 2, 0.1 + 3 * (1 - x[0]) ** 2
+
+
+def bowl(rng, x, n):
+    return rng.normal(*location_and_scale(x), n)
+
+
+def bowl_regret(x):
+    def quantile(x):
+        return np.dot(location_and_scale(x), [1, Z])
+
+    return quantile(x) - optimize.minimize(quantile, [0.5, 0.5]).fun
+
+
+def test_it_minimizes_the_tail_and_not_the_median():
+    regrets = [bowl_regret(plain(bowl, seed=seed).x) for seed in range(5)]
+    assert np.median(regrets) < 0.1 < bowl_regret([0.2, 0.6]) / 5
+
+
+def test_the_budget_is_spent_exactly_and_the_last_runs_are_fresh():
+    algorithm = jq.auto(SQUARE, level=LEVEL, budget=BUDGET, crn=False)
+    result, log = solve(algorithm, bowl)
+    assert result.success and result.validated
+    assert sum(n for _, n, _, _ in log) == result.nfev == result.replications.sum() == BUDGET
+    *search, (x, n, start, stream) = log
+    assert stream not in {row[3] for row in search}
+    fresh = bowl(np.random.default_rng([0, stream, start]), result.x.astype(float), n)
+    np.testing.assert_array_equal(x, result.x)
+    np.testing.assert_allclose(result.fun, np.quantile(fresh, LEVEL, method="inverted_cdf"), 1e-6)
+
+
+def test_the_surface_holds_over_the_whole_box():
+    points = np.random.default_rng(0).random((50, 2))
+    truth = np.dot([1, Z], location_and_scale(points.T))
+    mean, variance = plain(bowl).surface.predict(points)
+    assert np.corrcoef(mean[:, 0], truth)[0, 1] > 0.95
+    assert np.mean(abs(mean[:, 0] - truth) < 3 * np.sqrt(variance[:, 0])) > 0.8
+
+
+def test_a_lucky_point_does_not_bias_the_interval():
+    results = [plain(lambda rng, x, n: rng.normal(size=n), seed=seed) for seed in range(20)]
+    assert sum(result.interval[0] <= Z <= result.interval[1] for result in results) >= 17
+    assert abs(np.mean([result.fun for result in results]) - Z) < 0.15
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e8])
+def test_the_scale_of_the_outputs_does_not_matter(factor):
+    assert bowl_regret(plain(lambda rng, x, n: factor * bowl(rng, x, n)).x) < 0.25
+
+
+def test_the_scales_of_the_bounds_do_not_matter():
+    lower, upper = np.array([0, 1e3]), np.array([1e-6, 1e9])
+
+    def unit(x):
+        return (x - lower) / (upper - lower)
+
+    result = plain(lambda rng, x, n: bowl(rng, unit(x), n), np.stack([lower, upper], axis=1))
+    assert bowl_regret(unit(result.x)) < 0.25
+
+
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        lambda rng, x, n: np.full(n, 3.0),
+        lambda rng, x, n: np.zeros(n),
+        lambda rng, x, n: np.maximum(0, rng.normal(size=n) - 3),
+    ],
+)
+def test_a_quantile_that_never_changes_ends_the_run_well(simulator):
+    result = plain(simulator)
+    assert result.success and result.nfev == BUDGET
+    assert np.isfinite(result.surface.predict(result.x[None])).all()
+
+
+def test_a_deterministic_simulator_is_solved_precisely():
+    result = plain(lambda rng, x, n: np.full(n, location_and_scale(x)[0]))
+    np.testing.assert_allclose(result.x, [0.2, 0.6], atol=3e-3)
+
+
+def test_whole_losses_with_many_ties():
+    result = plain(lambda rng, x, n: rng.poisson(0.5 + location_and_scale(x)[0], n))
+    assert location_and_scale(result.x)[0] < 0.5
+
+
+def test_an_optimum_in_a_corner_is_found_inside_the_bounds():
+    result = plain(lambda rng, x, n: rng.normal(10 * (x[0] - x[1]), 0.3, n))
+    assert ((result.design >= 0) & (result.design <= 1)).all()
+    np.testing.assert_allclose(result.x, [0, 1], atol=0.02)
+
+
+def test_a_region_of_infinite_losses_is_avoided():
+    result = plain(lambda rng, x, n: np.where(x[1] > 0.7, np.inf, bowl(rng, x, n)))
+    assert result.success and result.x[1] <= 0.7 and bowl_regret(result.x) < 0.5
+
+
+def test_losses_that_are_infinite_everywhere_fail_the_run():
+    assert plain(lambda rng, x, n: np.full(n, np.inf)).status == jq.Status.NOT_FINITE
+
+
+def test_a_fixed_coordinate_stays():
+    result = plain(bowl, [(0, 1), (0.6, 0.6)])
+    assert (result.design[:, 1] == np.float32(0.6)).all() and bowl_regret(result.x) < 0.1
+
+
+def test_integer_coordinates_are_whole_in_every_run():
+    result = plain(
+        lambda rng, x, n: bowl(rng, x / [1, 5], n), [(0, 1), (-0.5, 5.5)], integer=[False, True]
+    )
+    assert set(result.design[result.replications > 0, 1]) <= set(range(6))
+    assert result.x[1] == 3
+
+
+def test_few_whole_points_share_the_whole_budget():
+    result = plain(lambda rng, x, n: bowl(rng, x / 2, n), [(0, 2), (0, 2)], integer=True)
+    assert result.nfev == BUDGET and result.x.tolist() == [1, 1]
+
+
+def test_near_the_median_one_level_is_modelled():
+    result, _ = solve(jq.auto(SQUARE, level=0.5, budget=BUDGET, crn=False), bowl)
+    assert location_and_scale(result.x)[0] < 0.25
+
+
+def below_line(limit, x):
+    return jnp.stack([x.sum() - limit, -1.0])
+
+
+def featured(limit=0.8, x0=(0.1, 0.1)):
+    """The other options all at once, so that they cost one compilation."""
+    constraint = jax.tree_util.Partial(below_line, jnp.asarray(limit, float))
+    options = {"risk": "cvar", "crn": True, "constraint": constraint, "x0": x0}
+    return jq.auto(SQUARE, level=1 - LEVEL, budget=4_000, direction="maximize", **options)
+
+
+def profit(rng, x, n):
+    return -bowl(rng, x, n)
+
+
+def test_the_lower_tail_mean_is_maximized_within_the_constraint():
+    def tail_mean(x):
+        return np.dot(location_and_scale(x), [1, stats.norm.pdf(Z) / (1 - LEVEL)])
+
+    line = {"type": "ineq", "fun": lambda x: 0.8 - x.sum()}
+    best = optimize.minimize(tail_mean, [0.3, 0.3], constraints=line)
+    result, log = solve(featured(), profit)
+    assert max(x.sum() for x, *_ in log) <= np.float32(0.8)
+    assert tail_mean(result.x) - best.fun < 0.05
+    assert result.interval[0] < -tail_mean(result.x) < result.interval[1]
+    np.testing.assert_allclose(log[0][0], [0.1, 0.1])
+
+
+def test_shared_numbers_reach_every_point_in_the_same_stages():
+    _, log = solve(featured(), profit)
+    assert len({stream for *_, stream in log[:-1]}) == 1
+    stages = {(start, n) for _, n, start, _ in log[:-5]}  # the budget cuts the last round short
+    assert len(stages) == len(dict(stages)) > 2
+
+
+def test_sharing_is_learnt_and_not_assumed():
+    unseeded = np.random.default_rng(1)
+    shared, _ = solve(featured(2), profit)
+    ignored, _ = solve(featured(2), lambda _, x, n: profit(unseeded, x, n))
+    shares = [run.surface.model.local.parts.process.shared_noise[-1] for run in (shared, ignored)]
+    assert shares[0] > 0.9 > 0.5 > shares[1]
+    np.testing.assert_allclose(ignored.x, shared.x, atol=0.15)
+
+
+def test_a_tiny_feasible_region_is_found():
+    result, log = solve(featured(0.02), profit)
+    assert result.success and max(x.sum() for x, *_ in log) <= np.float32(0.02)
+
+
+def test_an_empty_feasible_region_is_reported_without_a_run():
+    result, log = solve(featured(-1), profit)
+    assert result.status == jq.Status.INFEASIBLE and not log
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"crn": "yes"}, ValueError, "crn must be True or False, got 'yes'"),
+        ({"risk": "mean"}, ValueError, "risk must be one of 'var', 'cvar'"),
+        ({"integer": [0, 1]}, ValueError, "one bool for each of the 2 coordinates"),
+        ({"integer": True, "bounds": [(0.2, 0.8)]}, ValueError, "coordinate 0 is integer"),
+        ({"integer": True, "x0": [0.5, 1]}, ValueError, "x0 must be whole"),
+        ({"x0": [2, 0]}, ValueError, "x0 must lie inside the bounds"),
+        ({"constraint": lambda x: float(x[0])}, TypeError, "constraint must be a JAX function"),
+        ({"bounds": [(0, 1)] * 51}, ValueError, "at most 50 pairs, got 51"),
+        ({"capacity": 2}, ValueError, "capacity must be between"),
+    ],
+)
+def test_bad_options_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        jq.auto(**{"bounds": SQUARE, "level": LEVEL, "budget": BUDGET} | options)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95, 0.999])
+def test_the_smallest_budget_that_is_named_works(level):
+    with pytest.raises(ValueError, match="smallest budget that works") as refusal:
+        jq.auto(SQUARE, level=level, budget=10)
+    smallest = int(str(refusal.value).split()[-1])
+    assert jq.auto(SQUARE, level=level, budget=smallest).task.budget == smallest
+    with pytest.raises(ValueError, match=f"works is {smallest}"):
+        jq.auto(SQUARE, level=level, budget=smallest - 1)
