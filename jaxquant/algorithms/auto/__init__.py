@@ -46,7 +46,7 @@ def auto(
         level: the level of the quantile, such as 0.95.
         budget: the most simulator runs, `validation_runs` among them.
         direction: "minimize" or "maximize".
-        risk: "var" for the quantile, or "cvar" for the mean of the outputs on its unfavourable side.
+        risk: "var" for the quantile, or "cvar" for the mean of the outputs that are worse.
         crn: whether all points share their random numbers.
         integer: a bool for each coordinate, or one for all: whether it takes only whole numbers.
         constraint: a JAX function of `x`. Only points where all its values are <= 0 are simulated.
