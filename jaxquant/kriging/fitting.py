@@ -34,11 +34,12 @@ class _Line(NamedTuple):
 
 
 def descend(
-    loss: Callable[[Any], Array], start: Any, *, steps: int = STEPS, tolerance: float = _TOLERANCE
+    loss: Callable[[Any], Array], start: Any, *, steps: Any = STEPS, tolerance: float = _TOLERANCE
 ) -> tuple[Any, Float[Array, ""]]:
     """Minimize `loss` over a pytree by L-BFGS; returns the best parameters seen and their loss.
 
-    Stops after `steps` evaluations, or when a step gains and promises less than `tolerance`.
+    Stops after `steps` evaluations (traced or not), or when a step gains and promises less than
+    `tolerance`.
     A loss that is not finite shortens the step; if it is so at `start`, the result is
     `(start, inf)`. Not differentiable: stop the gradients of whatever `loss` closes over.
     """
@@ -50,7 +51,7 @@ def descend_keeping(
     loss: Callable[[Any], tuple[Array, Any]],
     start: Any,
     blank: Any,
-    steps: int,
+    steps: Any,
     tolerance: float = _TOLERANCE,
 ) -> tuple[Any, Float[Array, ""], Any]:
     """`descend`, keeping the best point's by-product of the loss, which is shaped like `blank`.

@@ -4,6 +4,7 @@ A curve is a quantile function on a grid of k levels; `widths` are the grid's qu
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ def magic_points(
     norms = jnp.linalg.norm(fixed, axis=1)
     tolerance = jnp.maximum(tolerance, 30 * jnp.finfo(curves.dtype).eps)
 
-    def extend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, chosen, coefficients, gaps = carry
         chosen = chosen.at[count].set(jnp.argmax(gaps).astype(chosen.dtype))
         basis = _rows(fixed, chosen)
@@ -56,7 +57,7 @@ def nonnegative_fit(
     """
     index = jnp.arange(len(start))
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, current, free, lowest = carry
         trial, residual = _least_squares(matrix, target, free)
         # Either go towards the trial until a coefficient reaches zero, and hold that one there,
