@@ -76,7 +76,7 @@ class Hyperparameters(PyTree):
         shapes = [(2,), (2, dimension), (6,), (), ()]
         length, relevance, variances, *rest = (jnp.zeros((parts, *shape)) for shape in shapes)
         variances = variances.at[1:, :2].set(-_GV)
-        return Hyperparameters(length.at[1:].set(_GL), relevance, variances, *rest)
+        return jax.vmap(Hyperparameters)(length.at[1:].set(_GL), relevance, variances, *rest)
 
     def decode(self, crn: bool) -> "Process":
         dimension = self.relevance.shape[-1]
