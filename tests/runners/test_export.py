@@ -11,7 +11,9 @@ from jaxquant.algorithms.methods import METHODS, build
 from tests.simulators import LOSS, search
 
 BOX = [(0, 1), (0, 5)]
-OPTIONS = {}
+OPTIONS = {
+    "auto": {"crn": True, "integer": [False, True], "constraint": lambda x: x[0] + x[1] - 4},
+}
 
 
 def faults(function):

@@ -1,6 +1,5 @@
 """The real algorithms behind `external` and `Study`."""
 
-import functools
 import re
 
 import numpy as np
@@ -11,8 +10,14 @@ from jaxquant.algorithms.methods import METHODS, build
 from tests.external_simulators import many_runs
 from tests.simulators import BOX, Counted, answer, assert_same
 
+
+def at_least_a_tenth(x):
+    return 0.1 - x[0]
+
+
 SHARED = {"level": 0.9, "budget": 640, "key": 0, "validation_runs": 60, "on_failure": "worst"}
 OPTIONS = {
+    "auto": {"crn": True, "constraint": at_least_a_tenth, "x0": [0.5]},
     # The sizes of the version 1 checkpoint, whose test compiles the same programs.
     "etsso-qml": {"lower_levels": [0.6], "design": 5, "reps": 20, "capacity": 14},
     "qfei": {"candidates": 50, "design": 7, "reps": 40},
@@ -24,7 +29,6 @@ def arguments(method):
     return SHARED | OPTIONS[method] | {"method": method}
 
 
-@functools.cache
 def solve(method, simulator=many_runs):
     return jq.minimize(jq.external(simulator, batched=True), BOX, **arguments(method))
 
@@ -37,11 +41,30 @@ def test_external_and_a_study_restored_from_its_record_agree(method, tmp_path):
     assert result.interval[0] < 10 * (result.x[0] - 0.3) ** 2 + 1.2816 < result.interval[1]
 
     answer(jq.Study(BOX, **arguments(method)), 3).save(path := tmp_path / "study.npz")
-    assert_same(answer(jq.Study.load(path)).result(), result)
+    functions = {name: value for name, value in OPTIONS[method].items() if callable(value)}
+    assert_same(answer(jq.Study.load(path, **functions)).result(), result)
     with np.load(path) as archive:
         record = {name: archive[name] for name in archive.files if "cache" not in name}
     np.savez(path, **record)
-    assert_same(answer(jq.Study.load(path)).result(), result)
+    assert_same(answer(jq.Study.load(path, **functions)).result(), result)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_auto_gives_all_points_the_same_random_numbers_and_keeps_its_constraint(batched):
+    draws = {}
+
+    def recorded(rng, x, n=1):
+        noise = rng.normal(size=n)
+        draws.setdefault(x[0], []).extend(noise)
+        return 10 * (x[0] - 0.3) ** 2 + noise
+
+    result = jq.minimize(jq.external(recorded, batched=batched), BOX, **arguments("auto"))
+    validation = draws[result.x[0]][-60:]
+    del draws[result.x[0]][-60:]
+    longest = max(draws.values(), key=len)
+    assert all(runs == longest[: len(runs)] for runs in draws.values())
+    assert len(set(longest + validation)) == len(longest) + 60
+    assert len({len(runs) for runs in draws.values()}) > 1 and 0.5 in draws and min(draws) >= 0.1
 
 
 @each_method
