@@ -8,10 +8,13 @@ Every function draws on the axes that it is given, or on new ones, and returns t
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxquant.algorithms.arguments import as_bounds
 from jaxquant.algorithms.result import Result, Surface
+from jaxquant.kriging.solver import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +24,6 @@ else:
 __all__ = ["contours", "curves", "progress", "residuals", "slices"]
 
 _Z95 = 1.96
-_BEST = {"marker": "*", "s": 220, "color": "gold", "edgecolor": "black", "zorder": 5}
 
 
 def curves(
@@ -48,10 +50,10 @@ def curves(
     if isinstance(fitted, Result):
         design, replications = _design(fitted)
         _draw_replications(ax, design[:, axis], replications)
-        heights = view.predict(np.vstack([design, fitted.x]))[0][:, -1]
-        if outputs is None or {-1, np.size(view.levels) - 1} & set(outputs):
-            ax.scatter(design[:, axis], heights[:-1], 12, "black", zorder=4, label="design")
-            ax.scatter(np.asarray(fitted.x)[axis], heights[-1], label="best", **_BEST)
+        predicted = view.predict(np.vstack([design, fitted.x]))[0]
+        if outputs is None or {-1, predicted.shape[1] - 1} & set(outputs):
+            ax.scatter(design[:, axis], predicted[:-1, -1], 12, "black", zorder=4, label="design")
+            _draw_best(ax, np.asarray(fitted.x)[axis], predicted[-1, -1])
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False, fontsize="small")
     return ax
 
@@ -63,9 +65,9 @@ def contours(fitted: Any, bounds: Any = None, *, output: int = -1, ax: Axes | No
     point's area grows with its replications.
     """
     view = _view(fitted, bounds)
-    axes = view.free_axes(2, "contours")
+    first, second = axes = view.free_axes(2, "contours")
     ax = _axes(ax)
-    grid = np.meshgrid(*np.linspace(*view.bounds[axes].T, 64).T)
+    grid = np.meshgrid(view.grid(first, 64), view.grid(second, 64))
     points = np.tile(view.bounds[:, 0], (grid[0].size, 1))
     points[:, axes] = np.stack(grid, axis=-1).reshape(-1, 2)
     mean = view.predict(points)[0]
@@ -75,13 +77,14 @@ def contours(fitted: Any, bounds: Any = None, *, output: int = -1, ax: Axes | No
     steps = steps if len(steps) > 1 else steps + np.array([-0.5, 0.5]) * max(abs(steps[0]), 1)
     colours = _pyplot().get_cmap("viridis")(np.linspace(0, 1, len(steps) - 1))
     filled = ax.contourf(*grid, heights, steps, colors=colours)
-    ax.figure.colorbar(filled, ax=ax, label=view.label(output), format="%.4g")
+    # Enough digits to tell the steps apart, also for outputs such as 1e9 + y.
+    digits = next(n for n in range(3, 18) if len({f"{step:.{n}g}" for step in steps}) == len(steps))
+    ax.figure.colorbar(filled, ax=ax, label=view.label(output), format=f"%.{digits}g")
     if isinstance(fitted, Result):
         design, replications = _design(fitted)
         areas = 6 + 120 * replications / replications.max()
-        ax.scatter(*design[:, axes].T, areas, "white", edgecolor="black", linewidth=0.5)
-        ax.scatter(*np.asarray(fitted.x)[axes], **_BEST)
-    first, second = axes
+        ax.scatter(design[:, first], design[:, second], areas, "white", edgecolor="black", lw=0.5)
+        _draw_best(ax, *np.asarray(fitted.x)[axes])
     ax.set(xlim=view.bounds[first], ylim=view.bounds[second])
     ax.set(xlabel=f"x[{first}]", ylabel=f"x[{second}]")
     return ax
@@ -151,15 +154,17 @@ def residuals(fitted: Any, *, ax: Axes | None = None) -> Axes:
     """A kriging model's standardized leave-one-out residuals, against its predictions.
 
     If the model and the noise estimates are right, about 95% of them lie in the grey band.
-    A model of warped losses is shown on its own scale.
+    `auto` has a model of the losses' centre, and one of the gap from there to the quantile: each
+    is shown near the answer, on its own standardized scale.
     """
     surface = _surface(fitted)
-    predicted, errors, observed = _left_out(surface)
+    local = getattr(getattr(surface, "model", None), "local", None)
+    series = _by_output(surface) if local is None else _by_part(local.parts)
     ax = _axes(ax)
     ax.axhspan(-_Z95, _Z95, color="grey", alpha=0.15, linewidth=0)
-    for output in np.flatnonzero(observed.any(axis=0)):
-        rows, label = observed[:, output], _label(getattr(surface, "levels", None), int(output))
-        ax.scatter(predicted[rows, output], errors[rows, output], 18, label=label)
+    ax.update_datalim([(0, -3), (0, 3)], updatex=False)
+    for label, (predicted, errors) in series.items():
+        ax.scatter(predicted, errors, 18, label=label)
     ax.set(xlabel="prediction without the point", ylabel="standardized residual")
     ax.legend()
     return ax
@@ -171,6 +176,7 @@ class _View(NamedTuple):
     surface: Any
     bounds: np.ndarray
     levels: np.ndarray | None
+    quantity: str
 
     @property
     def free(self) -> np.ndarray:
@@ -183,6 +189,10 @@ class _View(NamedTuple):
                 f"{len(self.free)}; curves draws one, contours two, and slices any number"
             )
         return self.free
+
+    def grid(self, axis: Any, count: int) -> np.ndarray:
+        lower, upper = self.bounds[axis]
+        return np.linspace(lower, upper, count)
 
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = self.surface.predict(x)
@@ -209,7 +219,9 @@ def _view(fitted: Any, bounds: Any) -> _View:
     if bounds is None:
         raise ValueError(f"bounds is needed, since a {type(surface).__name__} has no box")
     levels = getattr(surface, "levels", None)
-    return _View(surface, as_bounds(bounds), None if levels is None else np.asarray(levels))
+    levels = None if levels is None else np.asarray(levels)
+    is_cvar = isinstance(fitted, Result) and fitted.risk == "cvar"
+    return _View(surface, as_bounds(bounds), levels, "CVaR" if is_cvar else "quantile")
 
 
 def _label(levels: Any, output: int) -> str:
@@ -240,7 +252,7 @@ def _draw_section(
     truth: Callable | None,
 ) -> None:
     points = np.tile(through, (256, 1))
-    points[:, axis] = grid = np.linspace(*view.bounds[axis], len(points))
+    points[:, axis] = grid = view.grid(axis, len(points))
     mean, variance = view.predict(points)
     outputs = _outputs(view, outputs, mean.shape[1])
     labels = [view.label(output) for output in outputs] if labels is None else labels
@@ -254,11 +266,15 @@ def _draw_section(
         if truth is not None and view.levels is not None:
             ax.plot(grid, truth(points, float(view.levels[output])), "--", color=colour, lw=1)
     if truth is not None:
-        exact = ([], []) if view.levels is not None else (grid, truth(points))
+        exact: Any = ([], []) if view.levels is not None else (grid, truth(points))
         ax.plot(*exact, "--", color="black", lw=1, label="truth")
     ax.set(xlim=view.bounds[axis], xlabel="x" if len(view.bounds) == 1 else f"x[{axis}]")
     if view.levels is not None:
-        ax.set_ylabel("quantile")
+        ax.set_ylabel(view.quantity)
+
+
+def _draw_best(ax: Axes, x: Any, y: Any) -> None:
+    ax.scatter(x, y, 220, "gold", marker="*", edgecolor="black", zorder=5, label="best")
 
 
 def _draw_replications(ax: Axes, x: np.ndarray, replications: np.ndarray) -> None:
@@ -281,15 +297,33 @@ def _align(spent: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return budgets, np.take_along_axis(values, latest, axis=1)
 
 
+def _by_output(surface: Any) -> dict[str, np.ndarray]:
+    *points, observed = _left_out(surface)
+    levels = getattr(surface, "levels", None)
+    return {
+        _label(levels, output): np.array(points)[:, rows, output]
+        for output, rows in enumerate(observed.T)
+        if rows.any()
+    }
+
+
+def _by_part(parts: Any) -> dict[str, np.ndarray]:
+    """The residuals of a stack of window models."""
+    y, used = np.asarray(parts.window.y), np.asarray(parts.window.used)
+    alone = jnp.arange(y.shape[1])[:, None]
+    left_out = jax.vmap(Solution.leave_out, (0, None))
+    errors, variances = np.asarray(jax.jit(left_out)(parts.solution, alone))[..., 0]
+    points = np.stack([y - errors, errors / np.sqrt(np.where(used, variances, 1))], axis=1)
+    named = zip(("centre", "gap"), points, used, strict=False)
+    return {name: part[:, rows] for name, part, rows in named}
+
+
 def _left_out(model: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The leave-one-out predictions, their standardized errors, and which of them exist."""
-    if hasattr(model, "model"):  # a run wraps its kriging model in changes of sign and origin
+    if hasattr(model, "model"):  # a run wraps its kriging model in changes of sign and units
         predicted, errors, observed = _left_out(model.model)
-        sign, offset = (
-            np.asarray(getattr(model, "sign", 1)),
-            np.asarray(getattr(model, "offset", 0)),
-        )
-        scale = np.asarray(getattr(model, "scale", 1))
+        units = {"sign": 1, "scale": 1, "offset": 0}
+        sign, scale, offset = (np.asarray(getattr(model, *unit)) for unit in units.items())
         return sign * scale * predicted + offset, sign * errors, observed
     if not hasattr(model, "leave_one_out"):
         raise TypeError(f"residuals needs a kriging model; got a {type(model).__name__}")

@@ -1,7 +1,9 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -56,6 +58,10 @@ def test_curves_of_a_result(ax):
     ax.figure.draw_without_rendering()
 
 
+def test_the_axis_names_the_risk(ax):
+    assert plot.curves(result_in([(0, 1)]).replace(risk="cvar"), ax=ax).get_ylabel() == "CVaR"
+
+
 def test_curves_of_any_surface_skip_fixed_coordinates(ax):
     bounds = [(1.3, 1.3), (0, 2)]
     plot.curves(Bowl(), bounds, outputs=[0], labels=["bowl"], truth=lambda x: x[:, 0], ax=ax)
@@ -81,6 +87,13 @@ def test_contours_of_a_flat_surface(ax, height):
 
     lower, upper = plot.contours(Flat(), [(0, 1)] * 2, ax=ax).collections[0].levels
     assert lower < height < upper
+
+
+def test_the_colour_bar_resolves_a_large_offset(ax):
+    result = result_in([(0, 1)] * 2)
+    plot.contours(result.surface.replace(offset=1e9), ax=ax).figure.draw_without_rendering()
+    labels = [label.get_text() for label in ax.figure.axes[-1].get_yticklabels()]
+    assert len(set(labels)) == len(labels) > 3
 
 
 def test_slices_pass_through_the_best_point():
@@ -116,6 +129,17 @@ def test_residuals_match_a_model_without_the_point(ax, sign):
     assert points.shape == (2, 4)
     expected = [mean, (y[0, 1] - mean) / np.sqrt(variance + 0.04)]
     np.testing.assert_allclose(sign * points[:, 0], expected, rtol=1e-2)
+
+
+def test_residuals_of_a_window_model(ax):
+    # With white noise of variance 1, a point is predicted by the mean of the other two.
+    y, used = jnp.array([0.0, 3, 6, 99]), jnp.arange(4) < 3
+    solution = jax.jit(kriging.solver.solve)(jnp.eye(4), jnp.ones((4, 1)), y, used)
+    y, used, solution = jax.tree.map(lambda leaf: leaf[None], (y, used, solution))
+    parts = SimpleNamespace(window=SimpleNamespace(y=y, used=used), solution=solution)
+    plot.residuals(result_in([(0, 1)], SimpleNamespace(local=SimpleNamespace(parts=parts))), ax=ax)
+    expected = [[4.5, 3, 1.5], np.array([-4.5, 0, 4.5]) / 1.5**0.5]
+    np.testing.assert_allclose(drawn(ax, "centre"), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(

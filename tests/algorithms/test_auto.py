@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import jaxquant as jq
@@ -73,6 +74,12 @@ def test_the_surface_holds_over_the_whole_box():
     mean, variance = plain(bowl).surface.predict(points)
     assert np.corrcoef(mean[:, 0], truth)[0, 1] > 0.95
     assert np.mean(abs(mean[:, 0] - truth) < 3 * np.sqrt(variance[:, 0])) > 0.8
+
+
+def test_the_plotted_residuals_are_nearly_standard():
+    centre, gap = jq.plot.residuals(plain(bowl), ax=Figure().subplots()).collections
+    for part in (centre, gap):
+        assert 0.6 < part.get_offsets()[:, 1].std() < 1.5
 
 
 def test_a_lucky_point_does_not_bias_the_interval():
