@@ -14,7 +14,7 @@ PENALTY, MARGIN, PENALIZED_FITS = 30.0, 1e-2, 4
 
 
 class Cokriging:
-    """Estimates `y[n, m]` with covariance `noise[n, m, m]`, at points `x[n, d]` of the unit cube."""
+    """Estimates `y[n, m]` with covariance `noise[n, m, m]`, at `x[n, d]` in the unit cube."""
 
     def __init__(self, x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> None:
         (n, m), d = y.shape, x.shape[1]

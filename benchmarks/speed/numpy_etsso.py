@@ -1,23 +1,16 @@
 """eTSSO-QML in NumPy and SciPy on Experiment 2: the baseline for jaxquant's speed.
 
-python -m benchmarks.speed.numpy_etsso [runs]
-
 It shares no code with jaxquant, so its selection rate is also a check of the algorithm.
 """
 
-import json
-import multiprocessing
-import os
-import sys
-import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from unittest import mock
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from benchmarks.speed.numpy_cokriging import Cokriging, descend
+from benchmarks.speed.timing import on_every_core
 
 SECTIONS = 10
 
@@ -137,20 +130,7 @@ def run(seed: int) -> float:
     return etsso_qml(experiment2, np.random.default_rng(seed), design, levels, 20, 1_000)[0]
 
 
-def measure(runs: int = 400) -> dict[str, float]:
-    """Time a run, with a warmed-up process of one BLAS thread on each core."""
-    workers, context = os.cpu_count() or 1, multiprocessing.get_context("spawn")
-    with (
-        mock.patch.dict(os.environ, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"),
-        ProcessPoolExecutor(workers, context) as pool,
-    ):
-        list(pool.map(run, range(runs, runs + 20 * workers)))
-        start = time.perf_counter()
-        answers = np.array(list(pool.map(run, range(runs), chunksize=10)))
-        seconds = time.perf_counter() - start
-    selected = float(np.mean(np.abs(answers - 0.765) < 0.035))
-    return {"runs": runs, "workers": workers, "run_seconds": seconds / runs, "selected": selected}
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(*map(int, sys.argv[1:])), indent=2))
+def measure(runs: int) -> dict[str, float]:
+    seconds, answers = on_every_core(run, runs, partial(run, runs))
+    selected = float(np.mean(np.abs(np.array(answers) - 0.765) < 0.035))
+    return {"runs": runs, "run_seconds": seconds, "selected": selected}
