@@ -2,7 +2,11 @@
 
 import concurrent.futures
 import contextlib
+import math
+import os
 import pickle
+import socket
+import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -14,9 +18,11 @@ from jaxquant.runners.external import External
 from jaxquant.runners.failures import as_outputs, failure
 from jaxquant.runners.record import Round, first_seed
 
-# A chunk is long enough to outweigh its messages, and short enough that workers end together.
-CHUNK_SECONDS = 0.02
-FEWEST_CHUNKS, FIRST_CHUNKS, MOST_CHUNKS = 32, 256, 4096  # in a round
+# Long chunks save messages, but delay the bar and the checkpoint.
+CHUNK_SECONDS = 0.5
+# A chunk takes this part of a worker's share of what is left, so that workers end together.
+SHARE = 1 / 3
+FIRST_CHUNKS = 256  # of the first round, when nothing is known of the runs or the workers
 
 
 class Chunk(NamedTuple):
@@ -35,6 +41,7 @@ class Answer(NamedTuple):
     stopped: bool
     error: Exception | None  # the last one, even if it counted as the worst loss
     seconds: float
+    worker: Any = None
 
 
 class Caller:
@@ -44,6 +51,7 @@ class Caller:
         self.simulator, self.key_words, self.tolerant = simulator, key_words, tolerant
         self.last_error: Exception | None = None
         self._runs, self._seconds = 0, 0.0
+        self._workers: set[Any] = set()  # an executor does not say how many it has
 
     def __call__(self, batch: Round, tick: Callable[[int], None]) -> None:
         failed = []
@@ -53,6 +61,7 @@ class Caller:
                 batch.fill(chunk.place, answer.outputs)
                 self._runs += len(answer.outputs)
                 self._seconds += answer.seconds
+                self._workers.add(answer.worker)
                 self.last_error = answer.error or self.last_error
                 if answer.stopped:
                     failed.append((chunk, answer))
@@ -61,7 +70,7 @@ class Caller:
             _raise(*min(failed, key=lambda pair: pair[0].place))
 
     def _in_turn(self, batch: Round) -> Any:
-        for chunk in self._chunks(batch, 1):
+        for chunk in self._chunks(batch):
             answer = _call(self.simulator.function, chunk, self.tolerant)
             yield chunk, answer
             if answer.stopped:
@@ -72,7 +81,7 @@ class Caller:
         function, executor, chunks = self.simulator.function, self.simulator.executor, {}
         assert executor is not None
         try:
-            for chunk in self._chunks(batch, self._chunk_size(len(batch.outputs))):
+            for chunk in self._chunks(batch):
                 chunks[executor.submit(_call_remotely, function, chunk, self.tolerant)] = chunk
             for future in concurrent.futures.as_completed(list(chunks)):
                 answer = _result(future)
@@ -85,13 +94,15 @@ class Caller:
             for future in chunks:
                 future.cancel()
 
-    def _chunk_size(self, runs: int) -> int:
-        timely = (
-            CHUNK_SECONDS * self._runs / self._seconds if self._seconds else runs / FIRST_CHUNKS
-        )
-        return max(int(min(timely, runs / FEWEST_CHUNKS)), runs // MOST_CHUNKS, 1)
+    def _chunk_size(self, runs: int, place: int) -> int:
+        if self.simulator.executor is None:
+            return 1
+        if not self._seconds:
+            return math.ceil(runs / FIRST_CHUNKS)
+        timely = max(int(CHUNK_SECONDS * self._runs / self._seconds), 1)
+        return min(timely, math.ceil(SHARE * (runs - place) / len(self._workers)))
 
-    def _chunks(self, batch: Round, size: int) -> Iterator[Chunk]:
+    def _chunks(self, batch: Round) -> Iterator[Chunk]:
         for index in batch.pending():
             request, places = batch.request(index), batch.places(index)
             if self.simulator.batched:
@@ -100,10 +111,12 @@ class Caller:
                 continue
             zero = first_seed(self.key_words, int(batch.stream[index])) + request.start
             edges = np.flatnonzero(np.diff(batch.finished[places], prepend=True, append=True))
-            for begin, end in edges.reshape(-1, 2).tolist():  # the stretches not yet finished
-                for first in range(begin, end, size):
-                    seeds = range(zero + first, zero + min(first + size, end))
-                    yield Chunk(places.start + first, request.x, seeds, None)
+            for first, end in edges.reshape(-1, 2).tolist():  # the stretches not yet finished
+                while first < end:
+                    place = places.start + first
+                    last = min(first + self._chunk_size(len(batch.outputs), place), end)
+                    yield Chunk(place, request.x, range(zero + first, zero + last), None)
+                    first = last
 
 
 def _call(function: Callable[..., Any], chunk: Chunk, tolerant: bool) -> Answer:
@@ -124,7 +137,8 @@ def _call(function: Callable[..., Any], chunk: Chunk, tolerant: bool) -> Answer:
 
 def _call_remotely(function: Callable[..., Any], chunk: Chunk, tolerant: bool) -> Answer:
     """Tracebacks do not survive pickling, and some errors do not either, which breaks a pool."""
-    answer = _call(function, chunk, tolerant)
+    worker = socket.gethostname(), os.getpid(), threading.get_ident()
+    answer = _call(function, chunk, tolerant)._replace(worker=worker)
     if (error := answer.error) is None:
         return answer
     note = "In the worker:\n" + "".join(traceback.format_exception(error))

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxquant as jq
+from jaxquant.runners import calls
 from tests.external_simulators import many_runs, one_run, process_id, sometimes_raises
 from tests.simulators import BOX, TOY, Counted, assert_same, search
 
@@ -152,6 +153,18 @@ def test_the_compiled_runners_refuse_an_external_simulator():
 def test_the_result_does_not_depend_on_the_workers(workers, fn, batched):
     with ThreadPoolExecutor(workers) as pool:
         assert_same(solve(fn, batched, pool), solve(fn, batched))
+
+
+def test_quick_runs_go_to_an_executor_in_chunks_that_shrink_to_one(monkeypatch):
+    def submit(call, fn, chunk, tolerant):
+        sizes.append(len(chunk.seeds))
+        return ThreadPoolExecutor.submit(pool, call, fn, chunk, tolerant)
+
+    monkeypatch.setattr(calls, "CHUNK_SECONDS", 1e9)
+    with ThreadPoolExecutor(1) as pool:
+        sizes, pool.submit = [], submit
+        solve(one_run, executor=pool)
+    assert sum(sizes) == 503 and sizes[-9:] == [20, 14, 9, 6, 4, 3, 2, 1, 1]
 
 
 def test_a_failure_on_an_executor_keeps_the_runs_under_way():
