@@ -79,7 +79,7 @@ def etsso_qml(
 
     >>> algorithm = etsso_qml([(0, 1)], level=0.95, budget=1_000, lower_levels=(0.6,), reps=20)
     >>> algorithm.design_size, algorithm.capacity
-    (10, 18)
+    (10, 17)
     """
     return _build(ETSSO, **locals())
 

@@ -1,5 +1,6 @@
 """The ask and tell halves, round by round, against the papers' rules written in NumPy."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -167,6 +168,32 @@ def test_a_run_at_its_capacity_spends_the_rest_on_replications():
         lab.volunteer(point, 20)
     result = lab.finish()
     assert result.success and result.nfev == lab.held.sum() == 1_000 and len(lab.points) == 14
+
+
+def test_a_point_given_five_times_is_pooled_and_its_near_twin_is_fitted():
+    lab = Lab(etsso(design=[0.7] * 5 + [0.7 + 1e-12]))
+    lab.play()
+    assert lab.result.replications[:3].tolist() == lab.held.tolist() + [0]
+    assert lab.held.tolist() == [100, 20]
+    result = lab.finish()
+    assert result.success and len(lab.points) > 4
+    assert np.isfinite(result.surface.predict(np.linspace(0, 1, 500)[:, None])).all()
+
+
+def test_no_round_key_or_traced_setting_changes_what_is_compiled():
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def see(algorithm, state):
+        """Is traced again exactly when `ask` and `tell`, which take these, would be."""
+
+    changed = {"design": DESIGN / 2, "reps": 30, "tolerance": 0.1, "effort": 400}
+    for seed, algorithm in enumerate([etsso(), etsso(**changed)]):
+        lab = Lab(algorithm, seed=seed)
+        for _ in range(30):  # well past the end
+            see(algorithm, lab.state)
+            see(algorithm, algorithm.ask(lab.state)[0])
+            lab.play()
+        assert algorithm.done(lab.state)
 
 
 def test_asking_twice_gives_the_same_requests():

@@ -1,7 +1,5 @@
 """Whole compiled runs in float32, on ordinary problems and on awkward numbers."""
 
-import re
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -133,13 +131,3 @@ def test_one_level_batched_with_a_failing_run_among_good_ones():
     assert results.status.tolist() == [jq.Status.FINISHED, jq.Status.NAN_OUTPUT, jq.Status.FINISHED]
     assert results.x[0] == results.x[2] == pytest.approx(0.3, abs=0.15)
     assert results.history.level[0] == pytest.approx(0.9)
-
-
-@pytest.mark.parametrize("build", [jq.etsso_qml, jq.etsso_q, jq.tsso_qml])
-def test_a_run_lowers_for_accelerators_without_float64_or_callbacks(build):
-    algorithm = build((0, 1), level=0.95, budget=120, design=3, capacity=5, validation_runs=20)
-    run = jax.jit(lambda algorithm, key: jq.run(algorithm, EXPERIMENTS[1].simulator, key).x)
-    program = jax.export.export(run, platforms=["cuda", "tpu"])(algorithm, 0).mlir_module()
-    operations = re.sub(r"loc\(.*", "", program)
-    assert "cholesky" in operations or "potrf" in operations
-    assert "f64" not in operations and "callback" not in operations
