@@ -14,11 +14,11 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxquant._pytree import PyTree, static
-from jaxquant.estimators.order import sort
+from jaxquant.estimators.order import rank, sort
 
 _CENTRE_BANDWIDTH = 0.5
-_BAND = 1.0
 _GRID = np.linspace(-2, 2, 17)  # in bandwidths
+_MIDDLE = len(_GRID) // 2
 _WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 _PAIRS = 2 * np.triu(np.ones((len(_GRID),) * 2)) - np.eye(len(_GRID))  # a < b counts twice
 _dot = partial(jnp.matmul, precision="highest")
@@ -29,6 +29,11 @@ class Probes(PyTree):
 
     values: Float[Array, "2 grid"]
     excess: Float[Array, "2"]  # for CVaR: the sums of (y - q)+ and of its square
+
+    @property
+    def rough(self) -> Array:
+        """The plain order statistic at the level, for one point or a table of them."""
+        return self.values[..., 1, _MIDDLE]
 
 
 class Smoother(PyTree):
@@ -51,12 +56,14 @@ class Smoother(PyTree):
         count = where.sum(dtype=jnp.int32)
         ordered = sort(jnp.where(where, losses, jnp.inf))
         # Infinite runs that are too few to reach the level must not make the estimate infinite.
-        finite = jnp.sum(ordered < jnp.inf, dtype=jnp.int32)
-        last = jnp.where(finite >= self.level * count, finite, count)
-        values = ordered[jnp.minimum(_ranks(self._scores(count), count), last) - 1]
+        first = 1 + jnp.sum(ordered == -jnp.inf, dtype=jnp.int32)
+        last = jnp.sum(ordered < jnp.inf, dtype=jnp.int32)
+        target = rank(self.level, count)
+        ranks = _ranks(self._scores(count), count)
+        values = ordered[jnp.clip(ranks, jnp.minimum(first, target), jnp.maximum(last, target)) - 1]
         if self.risk == "var":
             return Probes(values, jnp.zeros(2, losses.dtype))
-        excess = jnp.where(where, jnp.maximum(losses - values[1, len(_GRID) // 2], 0), 0)
+        excess = jnp.where(where, jnp.maximum(losses - values[1, _MIDDLE], 0), 0)
         return Probes(values, jnp.stack([excess.sum(), jnp.sum(excess**2)]))
 
     def estimate(
@@ -70,36 +77,36 @@ class Smoother(PyTree):
         centre, tail = _average(probes.values)
         errors = _standard_errors(probes.values, levels, expected, count)
         if self.risk == "cvar":
-            tail, tail_error = self._cvar(probes, count)
-            errors = errors.at[1].set(tail_error)
+            tail, error = self._cvar(probes, count)
+            errors = errors.at[1].max(error)
         if not self.side:
             return tail[None], errors[1:]
-        gap = tail - centre if self.risk == "cvar" else self._gap(probes, centre, expected[1])
-        return jnp.stack([centre, jnp.maximum(gap, 0)]), errors
+        # Runs that are too few to reach the level are stretched as if the losses were normal.
+        if self.risk == "cvar":
+            largest = ndtri(1 - 0.625 / (count + 0.25)).astype(tail.dtype)
+            gap = jnp.maximum(tail - centre, 0)
+            stretch = jnp.maximum(norm.pdf(self.score) / (1 - self.level) / largest, 1)
+        else:
+            # Averaging square roots keeps the largest run of a heavy tail from deciding alone.
+            both = self.side * jnp.stack([probes.values[1] - centre, expected[1]])
+            gap, normal = _average(jnp.sqrt(jnp.maximum(both, 0))) ** 2
+            stretch = abs(self.score) / normal
+        stretch = jnp.where(count > 1, stretch, 1)
+        return jnp.stack([centre, stretch * gap]), errors.at[1].multiply(stretch)
 
     def _scores(self, count: Array) -> Float[Array, "2 grid"]:
         """The tail's bandwidth is the standard error of its score, so it shrinks with the runs."""
         error = jnp.sqrt(self.level * (1 - self.level) / count) / norm.pdf(self.score)
         grid = jnp.asarray(_GRID, self.score.dtype)
         return jnp.stack(
-            [_CENTRE_BANDWIDTH * grid, self.score + _BAND * jnp.minimum(error, 0.5) * grid]
+            [_CENTRE_BANDWIDTH * grid, self.score + jnp.minimum(error, 0.5) * grid]
         )
-
-    def _gap(self, probes: Probes, centre: Array, expected: Array) -> Array:
-        """Scaled to be right for normal losses even where the runs are too few for the level.
-
-        Averaging square roots keeps the largest run of a heavy tail from deciding alone.
-        """
-        both = jnp.stack([probes.values[1] - centre, expected])
-        observed, normal = _average(jnp.sqrt(jnp.maximum(self.side * both, 0)))
-        return abs(self.score) * (observed / jnp.where(normal > 0, normal, 1)) ** 2
 
     def _cvar(self, probes: Probes, count: Array) -> tuple[Array, Array]:
         """q + mean((y - q)+) / (1 - level), and the standard error of that mean."""
         mean, square = probes.excess / count
         error = jnp.sqrt(jnp.maximum(square - mean**2, 0) / count)
-        quantile = probes.values[1, len(_GRID) // 2]
-        return quantile + mean / (1 - self.level), error / (1 - self.level)
+        return probes.rough + mean / (1 - self.level), error / (1 - self.level)
 
 
 def _average(probed: Float[Array, "2 grid"]) -> Float[Array, "2"]:
@@ -115,7 +122,10 @@ def _standard_errors(values: Array, levels: Array, scores: Array, count: Array) 
 
     The scores of levels a <= b have covariance a (1 - b) / (n φ(z_a) φ(z_b)).
     """
-    slopes = (values[:, -1] - values[:, 0]) / (scores[:, -1] - scores[:, 0])
+    # With few runs all probes of the tail fall on one, and the slope is taken from the centre.
+    apart = levels[:, -1] > levels[:, 0]
+    rise = values[:, -1] - jnp.where(apart, values[:, 0], values[0, _MIDDLE])
+    slopes = rise / (scores[:, -1] - jnp.where(apart, scores[:, 0], scores[0, _MIDDLE]))
     weights = _WEIGHTS.astype(scores.dtype)[None] / norm.pdf(scores)
     lower = _dot(weights * levels, _PAIRS.astype(scores.dtype))
     return slopes * jnp.sqrt(jnp.sum(lower * weights * (1 - levels), axis=1) / count)

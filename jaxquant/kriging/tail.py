@@ -58,10 +58,10 @@ class Warp(PyTree):
         reduced = (values - self.low[:, None]) / self.knee[:, None]
         return jnp.arcsinh(reduced), errors / self.knee[:, None] / jnp.hypot(1, reduced)
 
-    def backward(self, mean: Array, deviation: Array) -> tuple[Array, Array]:
-        """The values, and the slope of this map one deviation lower, where gains would be."""
+    def backward(self, mean: Array, gain: Array) -> tuple[Array, Array]:
+        """The values, and the slope of this map at `mean + gain`, where improvements would be."""
         mean = jnp.clip(mean, -_LARGEST_LATENT, _LARGEST_LATENT)
-        slope = self.knee[:, None] * jnp.cosh(jnp.maximum(mean - deviation, 0))
+        slope = self.knee[:, None] * jnp.cosh(jnp.clip(mean + gain, 0, _LARGEST_LATENT))
         return self.low[:, None] + self.knee[:, None] * jnp.sinh(mean), slope
 
 
@@ -71,6 +71,11 @@ class TailModel(PyTree):
     parts: WindowModel
     warp: Warp
     side: int = static()
+
+    @property
+    def mostly_shared(self) -> Bool[Array, ""]:
+        """Whether common random numbers are seen to correlate most of the tail's noise."""
+        return self.parts.process.shared_noise[-1] > 0.5
 
     def predict(self, x: Float[Array, "q d"]) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
         """The quantile and its standard deviation, with the warps linearized."""
@@ -107,8 +112,9 @@ class TailModel(PyTree):
 
     def _linearize(self, x: Array) -> tuple[Array, Array, Array]:
         mean, variance = jax.vmap(lambda part: part.predict(x))(self.parts)
-        values, slope = self.warp.backward(mean, jnp.sqrt(variance))
-        return values[0] + self.side * jnp.maximum(values[-1], 0), slope, jnp.sqrt(variance)
+        deviation = jnp.sqrt(variance)
+        values, slope = self.warp.backward(mean, (-deviation).at[1:].multiply(self.side))
+        return values[0] + self.side * jnp.maximum(values[-1], 0), slope, deviation
 
 
 def fit_tail(
@@ -128,8 +134,7 @@ def fit_tail(
     informative = jnp.stack([0.5, jnp.minimum(level, 1 - level)])[-len(x) :]
     noise = jax.vmap(_pooled_noise)(errors, replications, used, informative)
     windows = jax.vmap(Window.of)(x, latent, noise, replications, used)
-    typical = Hyperparameters.typical(len(x), x.shape[-1])
-    parts = jax.lax.map(lambda each: fit_window(*each, crn, steps), (windows, start, typical))
+    parts = jax.lax.map(lambda each: fit_window(*each, crn, steps), (windows, start))
     return TailModel(parts, warp, side)
 
 

@@ -29,9 +29,8 @@ _JOINT, _ADDITIVE, _POWERS, _PRODUCTS, _NUGGET, _VARIANCE_SPREAD = 0.5, 0.2, 0.1
 _NOISE_SPREAD = 0.4
 _LENGTH_POWER = 1.0
 _SHARE = 1.0
+_ZOOM = 0.5
 _BIAS = 0.1
-_GL = 0.0
-_GV = 0.0
 
 
 class Window(PyTree):
@@ -72,13 +71,11 @@ class Hyperparameters(PyTree):
 
     @staticmethod
     def typical(parts: int, dimension: int) -> "Hyperparameters":
-        """The priors' centres, stacked. Parts after the first are expected to be smoother."""
-        shapes = [(2,), (2, dimension), (6,), (), ()]
-        length, relevance, variances, *rest = (jnp.zeros((parts, *shape)) for shape in shapes)
-        variances = variances.at[1:, :2].set(-_GV)
-        return jax.vmap(Hyperparameters)(length.at[1:].set(_GL), relevance, variances, *rest)
+        """The prior's centre, stacked for so many parts."""
+        one = Hyperparameters(*map(jnp.zeros, [2, (2, dimension), 6, (), ()]))
+        return jax.tree.map(lambda leaf: jnp.stack([leaf] * parts), one)
 
-    def decode(self, crn: bool) -> "Process":
+    def decode(self, width: Float[Array, " d"], crn: bool) -> "Process":
         dimension = self.relevance.shape[-1]
         lengths = jnp.array(
             [
@@ -92,7 +89,7 @@ class Hyperparameters(PyTree):
         variances *= jnp.exp(_VARIANCE_SPREAD * self.variances)
         shared = jax.nn.sigmoid(3 * self.sharing) * crn * _SHARE
         return Process(
-            lengthscales=lengths[:, None] * jnp.exp(_RELEVANCE_SPREAD * self.relevance),
+            lengthscales=lengths[:, None] * jnp.minimum(width.max(), 1) ** -_ZOOM * jnp.exp(_RELEVANCE_SPREAD * self.relevance),
             variances=variances[:5],
             nugget=variances[5] + _LEAST_NOISE,
             own_noise=(1 - shared) * jnp.exp(_NOISE_SPREAD * self.noise),
@@ -118,8 +115,8 @@ class Process(PyTree):
         coordinates = a.T, b.T, self.lengthscales.T**-2
         (square, additive), _ = jax.lax.scan(add_coordinate, (zeros, zeros), coordinates)
         linear, squares = _dot(a, b.T), _dot(a**2 - 1 / 12, b.T**2 - 1 / 12)
-        others = self._combine(kernels.matern52(square), linear, squares)
-        return others + self.variances[1] / a.shape[1] * additive
+        joint, additive = kernels.matern52(square), self.variances[1] / a.shape[1] * additive
+        return self._combine(joint, linear, squares) + additive
 
     def variance(self, x: Float[Array, "q d"]) -> Float[Array, " q"]:
         linear, squares = jnp.sum(x**2, axis=1), jnp.sum((x**2 - 1 / 12) ** 2, axis=1)
@@ -133,7 +130,7 @@ class Process(PyTree):
             weights[0] * joint + weights[2] * linear + weights[3] * squares + weights[4] * linear**2
         )
 
-    def noise_covariance(self, window: Window, crn: bool) -> Float[Array, "n n"]:
+    def observed_covariance(self, window: Window, crn: bool) -> Float[Array, "n n"]:
         noise = jnp.diag(self.own_noise * window.noise + self.nugget)
         # Estimates from few runs are biased alike, by a part of their standard error.
         noise += _BIAS * jnp.outer(jnp.sqrt(window.noise), jnp.sqrt(window.noise))
@@ -143,10 +140,10 @@ class Process(PyTree):
             deviation = jnp.sqrt(window.noise * runs)
             nested = jnp.outer(deviation, deviation) / jnp.maximum(runs[:, None], runs[None, :])
             noise += self.shared_noise * nested
-        return noise
+        return self.covariance(window.x, window.x) + noise
 
     def condition(self, window: Window, crn: bool) -> Solution:
-        covariance = self.covariance(window.x, window.x) + self.noise_covariance(window, crn)
+        covariance = self.observed_covariance(window, crn)
         return solve(covariance, jnp.ones_like(window.y)[:, None], window.y, window.used)
 
 
@@ -189,14 +186,14 @@ class WindowModel(PyTree):
 
 
 def fit_window(
-    window: Window, start: Hyperparameters, typical: Hyperparameters, crn: bool, steps: Array
+    window: Window, start: Hyperparameters, crn: bool, steps: Array
 ) -> WindowModel:
     """Move the hyperparameters from `start` towards their posterior mode."""
 
     def loss(hyperparameters: Hyperparameters) -> Array:
-        prior = jnp.sum((ravel_pytree(hyperparameters)[0] - ravel_pytree(typical)[0]) ** 2) / 2
-        return prior - hyperparameters.decode(crn).condition(window, crn).log_likelihood
+        prior = jnp.sum(ravel_pytree(hyperparameters)[0] ** 2) / 2
+        return prior - hyperparameters.decode(window.width, crn).condition(window, crn).log_likelihood
 
     fitted, _ = descend(loss, start, steps=steps, tolerance=_TOLERANCE)
-    process = fitted.decode(crn)
+    process = fitted.decode(window.width, crn)
     return WindowModel(fitted, process, window, process.condition(window, crn))

@@ -51,7 +51,7 @@ def test_the_joint_posterior_is_the_textbook_one():
     x = np.concatenate([window.x[:USED], (QUERIES - window.origin[None]) / window.width[None]])
     # A constant with a very wide prior stands for the estimated trend.
     prior = np.asarray(process.covariance(jnp.asarray(x), jnp.asarray(x))) + 1e6
-    observed = prior[:USED, :USED] + process.noise_covariance(window, False)[:USED, :USED]
+    observed = np.asarray(process.observed_covariance(window, False))[:USED, :USED] + 1e6
     cross = prior[USED:, :USED]
     expected = window.scale**2 * (prior[USED:, USED:] - cross @ np.linalg.solve(observed, cross.T))
     np.testing.assert_allclose(gap.covariance(jnp.asarray(QUERIES)), expected, atol=1e-7)

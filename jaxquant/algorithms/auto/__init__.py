@@ -86,7 +86,7 @@ def auto(
     task.require_budget(needed, f"auto at level {level:g} in {dimension} dimensions")
     space = Space(task, integer, as_constraint(constraint, task))
     x0 = jnp.zeros((0, dimension)) if x0 is None else space.starting_points(x0)
-    pacing = plan(dimension, level, task.search_budget)
+    pacing = plan(dimension, level, task.search_budget, bool(crn))
     capacity = min(pacing.points + len(x0), MOST_POINTS) if capacity is None else capacity
     capacity = as_count("capacity", capacity, pacing.design + len(x0), MOST_POINTS)
     return Auto(task, space, _smoother(loss_level, task.risk), x0, pacing, capacity, bool(crn))

@@ -28,10 +28,13 @@ _REACH = 0.6  # a region's radius, in widths of its window
 _CONTRAST = 3.0  # a window whose values vary less than so many times their noise widens
 _LEAST_GROWTH, _MOST_GROWTH = 0.35, 1.5
 _CENTRE_POWER, _GAP_POWER = 0.25, 0.5  # a point's runs to this power offset its remoteness
-_FORCE = 1.0
+_FORCE = 0.35
+_HASTE = 4.0
+_HASTE_AFTER = 0.75
 _EXPONENT = 0.25
 _ANCHOR = 1.0
-_DESIGN = 1.0
+_FEWEST_FOR_A_GAP = 4
+_GOLDEN_RATIO = 0.618
 
 
 class Memory(PyTree):
@@ -58,7 +61,7 @@ class Auto(Algorithm):
     def sizes(self) -> Sizes:
         pacing = self.pacing
         design_runs = (pacing.design + len(self.x0)) * pacing.first_reps
-        runs = max(design_runs, pacing.batch * pacing.last_reps + self.crn * pacing.anchor_reps)
+        runs = max(design_runs, pacing.batch * pacing.last_reps)
         return Sizes(self.capacity, runs, pacing.points // pacing.batch + 1)
 
     def _start(self) -> Memory:
@@ -77,16 +80,11 @@ class Auto(Algorithm):
         return self.smoother.probe(self.task.sign * outputs, where)
 
     def _propose(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Array, Array]:
-        """The design, of which only the first round has runs, and then a batch."""
+        """The design, which has runs in the first round, and a batch, which has in the others."""
         starting = ~state.memory.designed | (state.store.size == 0)
         design = jnp.concatenate([self.x0, self.space.design(key, self.pacing.design)])
-        design_runs = jnp.where(
-            starting
-            & self.space.feasible(design)
-            & (jnp.arange(len(design)) < _DESIGN * len(design)),
-            self.pacing.reps(jnp.int32(0)),
-            0,
-        )
+        wanted = starting & self.space.feasible(design) & ~jnp.tril(_same(design), -1).any(axis=1)
+        design_runs = jnp.where(wanted, self.pacing.reps(jnp.int32(0)), 0)
         batch, runs = self._choose(state, key)
         if self.crn:
             batch, runs = self._in_stages(state, batch, runs)
@@ -97,28 +95,31 @@ class Auto(Algorithm):
     def _choose(self, state: State, key: Array) -> tuple[Array, Array]:
         """A batch from among the best points so far and new candidates, and the runs of each."""
         store, memory, size = state.store, state.memory, self.pacing.batch
-        reps = self.pacing.reps(store.runs)
+        reps = self._reps(store, memory)
         new = candidates(memory.model, self._regions(state), self.space, key)
         x = jnp.concatenate([store.x[memory.leaders], new])
         has_room = (jnp.arange(len(x)) < size) | (store.size + size <= store.capacity)
-        same = (x[:, None] == x[None]).all(axis=-1) | jnp.eye(len(x), dtype=bool)
         posterior = memory.model.posterior(self.task.to_unit(x), reps)
-        ending = store.runs + 2 * size * reps >= self.task.search_budget
+        ending = store.runs + 2 * size * reps >= (1 - _FORCE) * self.task.search_budget
         chosen, real = choose_batch(
-            *posterior, has_room & self.space.feasible(x), same, size, ending | (_FORCE > 0)
+            *posterior, has_room & self.space.feasible(x), _same(x), size, ending
         )
         return x[chosen], jnp.where(real, reps, 0)
+
+    def _reps(self, store: Store, memory: Memory) -> Int[Array, ""]:
+        """Noise that is shared falls only with the runs of one point, so then they grow faster."""
+        hasty = memory.model.mostly_shared & (store.size > _HASTE_AFTER * self.pacing.window)
+        return self.pacing.reps(store.runs * jnp.where(hasty, _HASTE, 1))
 
     def _in_stages(self, state: State, batch: Array, runs: Array) -> tuple[Array, Array]:
         """The batch under common random numbers, where more points do not average the error out.
 
         So the tail's window keeps one point with many runs, which measures that error for all.
         """
-        parts, pacing = state.memory.model.parts, self.pacing
-        mostly_shared = parts.process.shared_noise[-1] > 0.5
-        anchored = parts.window.replications[-1].max() >= pacing.anchor_reps
+        model, pacing = state.memory.model, self.pacing
+        anchored = model.parts.window.replications[-1].max() >= pacing.anchor_reps
         wanted = runs.at[0].max(
-            jnp.where(mostly_shared & ~anchored & (_ANCHOR > 0), pacing.anchor_reps, 0)
+            jnp.where(model.mostly_shared & ~anchored & (_ANCHOR > 0), pacing.anchor_reps, 0)
         )
         stages = pacing.in_stages(state.store.locate(batch, runs)[1], wanted)
         return jnp.repeat(batch, stages.shape[1], axis=0), (stages * (runs[:, None] > 0)).ravel()
@@ -134,13 +135,13 @@ class Auto(Algorithm):
 
     def _update(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Verdict]:
         store, memory = state.store, state.memory
-        rows = self._windows(store, memory)
-        estimates, finite = self._gather(state, rows)
+        rows = self._windows(state)
+        estimates, infinite = self._gather(state, rows)
         steps = jnp.where(state.steps == 0, _FIRST_STEPS, _LATER_STEPS).astype(jnp.int32)
         model = self._fit(estimates, memory.model.parts.hyperparameters, steps)
 
         mean, deviation = model.predict(estimates.x[0])
-        eligible = estimates.used[0] & finite[0] & self.space.feasible(store.x[rows[0]])
+        eligible = estimates.used[0] & ~infinite[0] & self.space.feasible(store.x[rows[0]])
         order = lowest(jnp.where(eligible, mean, jnp.inf), self.pacing.batch)
         leaders, best = rows[0, jnp.where(eligible[order], order, order[0])], order[0]
         loss = jnp.where(eligible[best], mean[best], jnp.inf)
@@ -153,27 +154,39 @@ class Auto(Algorithm):
         verdict = Verdict(leaders[0], loss, deviation[best] ** 2, self.task.level, jnp.array(True))
         return Memory(model, overview, growth, leaders, memory.designed), verdict
 
-    def _windows(self, store: Store, memory: Memory) -> Int[Array, "parts rows"]:
+    def _windows(self, state: State) -> Int[Array, "parts rows"]:
         """The least remote rows for their runs. The answer is sought among the first part's."""
+        store, memory = state.store, state.memory
         unit, lead = self.task.to_unit(store.x), memory.leaders[0]
         widths, powers = memory.model.parts.window.width, jnp.array([_CENTRE_POWER, _GAP_POWER])
         remote = jax.vmap(remoteness, (None, 0, 0))(unit - unit[lead][None], widths, memory.growth)
         remote /= jnp.maximum(store.replications[None], 1) ** powers[: len(remote), None]
-        newest = store.last_chunk >= store.runs - self.pacing.batch * self.pacing.reps(store.runs)
-        remote = remote.at[0].multiply(jnp.where(newest, 0.5, 1)).at[0, lead].set(0)
+        newest = store.last_chunk >= store.runs - self.pacing.batch * self._reps(store, memory)
+        remote = remote.at[0].multiply(jnp.where(newest, 0.5, 1))
+        # The user may bring more points than a window holds: it gets a spread, and the best.
+        spread = 1 + jnp.arange(store.capacity, dtype=unit.dtype) * _GOLDEN_RATIO % 1
+        remote = jnp.where(state.steps == 0, spread[None], remote)
+        rough = jnp.where(store.used, state.estimates.rough, jnp.inf)
+        best = lowest(rough, self._window_rows // 4)
+        remote = remote.at[:, best].multiply(state.asked & (state.steps > 0)).at[0, lead].set(-1)
         return lowest(jnp.where(store.used[None], remote, jnp.inf), self._window_rows)
 
     def _gather(self, state: State, rows: Array) -> tuple[Estimates, Bool[Array, "parts rows"]]:
-        """Each part's estimates in its own window, and which of them were finite."""
+        """Each part's estimates in its own window, and which points have an infinite loss."""
         store = state.store
-        used, counts = store.used[rows], jnp.maximum(store.replications[rows], 1)
+        counts = store.replications[rows]
+        used = (counts > 0).at[1:].set(counts[1:] >= _FEWEST_FOR_A_GAP)
+        counts = jnp.maximum(counts, 1)
         probes = jax.tree.map(lambda column: column[rows], state.estimates)
         values, errors = jax.vmap(jax.vmap(self.smoother.estimate))(probes, counts)
         finite = jnp.isfinite(values).all(axis=-1)
         values, errors = (jnp.diagonal(each, axis1=0, axis2=2).T for each in (values, errors))
-        values = jax.vmap(finite_losses)(jnp.where(finite, values, jnp.inf)[..., None], used)
+        infinity = jnp.where(probes.rough == -jnp.inf, -jnp.inf, jnp.inf).astype(values.dtype)
+        values = jnp.where(finite, values, infinity.at[1:].multiply(self.smoother.side))
+        values = jax.vmap(finite_losses)(values[..., None], used)[..., 0].at[1:].max(0)
         unit = self.task.to_unit(store.x[rows])
-        return Estimates(unit, values[..., 0], errors, counts.astype(unit.dtype), used), finite
+        estimates = Estimates(unit, values, errors, counts.astype(unit.dtype), used)
+        return estimates, ~finite & (infinity > 0)
 
     def _fit(self, estimates: Estimates, start: Hyperparameters, steps: Array) -> TailModel:
         level, side = self.smoother.level, self.smoother.side
@@ -186,3 +199,8 @@ class Auto(Algorithm):
     @property
     def _window_rows(self) -> int:
         return min(self.pacing.window, self.capacity)
+
+
+def _same(x: Float[Array, "q d"]) -> Bool[Array, "q q"]:
+    # XLA may compute x anew for each side and round it differently, so x == x can be false.
+    return (x[:, None] == x[None]).all(axis=-1) | jnp.eye(len(x), dtype=bool)

@@ -40,7 +40,7 @@ class Pacing(NamedTuple):
         Simulators that are seeded once a request share their random numbers only if all points
         grow through the same stages. Past the last, they grow in steps of `last_reps`.
         """
-        count = (max(self.last_reps, self.anchor_reps) // self.first_reps).bit_length()
+        count = (self.last_reps // self.first_reps).bit_length()
         stages = jnp.asarray(self.first_reps * 2 ** np.arange(count), jnp.int32)[None]
         held, last = held[:, None], self.last_reps
         following = jnp.where(stages > held, stages, (held // last + 1) * last)
@@ -49,21 +49,22 @@ class Pacing(NamedTuple):
         return jnp.diff(ends)
 
 
-def plan(dimension: int, level: float, runs: int) -> Pacing:
+def plan(dimension: int, level: float, runs: int, crn: bool) -> Pacing:
     """The pacing for a search of so many `runs`."""
     window = min(32 + 16 * dimension, 82 + 6 * dimension, 240)
     reaches_tail = round(1 / min(level, 1 - level))
     first_reps = max(LEAST_REPS, min(reaches_tail, int(runs / (1.2 * window))))
     doublings = max(0, round(math.log2(runs / (window * first_reps)))) + 1
     anchor = max(first_reps, min(_ANCHOR_TAIL_RUNS * reaches_tail, runs / 5))
+    anchor_doublings = int(math.log2(anchor / first_reps))
     return Pacing(
         window=window,
         batch=max(3, window // 14),
         design=max(2 * dimension + 2, min(window // 2, runs // first_reps // 4)),
         points=2 * min(runs // first_reps, window * (2 + doublings)) + 1,
         first_reps=first_reps,
-        last_reps=first_reps << doublings,
-        anchor_reps=first_reps << int(math.log2(anchor / first_reps)),
+        last_reps=first_reps << (max(doublings + 2, anchor_doublings) if crn else doublings),
+        anchor_reps=first_reps << anchor_doublings,
     )
 
 
