@@ -185,9 +185,7 @@ class WindowModel(PyTree):
         return x, self.process.covariance(x, self.window.x), jnp.ones_like(x[:, :1])
 
 
-def fit_window(
-    window: Window, start: Hyperparameters, crn: bool, steps: Array
-) -> WindowModel:
+def fit_window(window: Window, start: Hyperparameters, crn: bool, steps: Array) -> WindowModel:
     """Move the hyperparameters from `start` towards their posterior mode."""
 
     def loss(hyperparameters: Hyperparameters) -> Array:
