@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxquant._pytree import PyTree, static
 from jaxquant.estimators.order import rank, sort
 
-_CENTRE_BANDWIDTH = 0.5
+_CENTRE_BANDWIDTH = 0.5  # in normal scores
 _GRID = np.linspace(-2, 2, 17)  # in bandwidths
 _MIDDLE = len(_GRID) // 2
 _WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
@@ -98,9 +98,7 @@ class Smoother(PyTree):
         """The tail's bandwidth is the standard error of its score, so it shrinks with the runs."""
         error = jnp.sqrt(self.level * (1 - self.level) / count) / norm.pdf(self.score)
         grid = jnp.asarray(_GRID, self.score.dtype)
-        return jnp.stack(
-            [_CENTRE_BANDWIDTH * grid, self.score + jnp.minimum(error, 0.5) * grid]
-        )
+        return jnp.stack([_CENTRE_BANDWIDTH * grid, self.score + jnp.minimum(error, 0.5) * grid])
 
     def _cvar(self, probes: Probes, count: Array) -> tuple[Array, Array]:
         """q + mean((y - q)+) / (1 - level), and the standard error of that mean."""

@@ -17,9 +17,7 @@ from jaxquant._pytree import PyTree, static
 from jaxquant.estimators.order import sort
 from jaxquant.kriging.window import Hyperparameters, Window, WindowModel, fit_window
 
-_GAP_KNEE = 0.2
-_KNEE = 1.0
-_KAPPA = 0.05
+_GAP_KNEE = 0.2  # of the gaps' lower quartile
 _POOLED_RUNS = 10.0  # what the window counts for against a point's own informative runs
 _LARGEST_LATENT = 15.0  # keeps wild extrapolations finite in float32
 
@@ -49,7 +47,7 @@ class Warp(PyTree):
         least, quartile, median, most = jnp.where(jnp.isfinite(marks), marks, 0).T
         # Ties can leave any of these zero: the first that is not gives the scale.
         scales = jnp.stack([median[0] - least[0], most[0] - least[0], abs(most[-1]), 1])
-        knee = _KNEE * scales[jnp.argmax(scales > 0)]
+        knee = scales[jnp.argmax(scales > 0)]
         knees = jnp.stack([knee, _GAP_KNEE * quartile[-1] + knee / 1000])
         return Warp(least.at[1:].set(0), knees[: len(values)])
 
@@ -95,20 +93,8 @@ class TailModel(PyTree):
         slope = jnp.minimum(slope / unit, 1e6)
         covariance = jax.vmap(lambda part: part.covariance(x))(self.parts)
         noise = jax.vmap(lambda part: part.noise(replications))(self.parts)
-        return (
-            value / unit,
-            slope[:, :, None] * covariance * slope[:, None],
-            slope**2 * noise[:, None],
-        )
-
-    def contrast(self) -> Float[Array, " parts"]:
-        window = self.parts.window
-        slope = self.warp.knee * jnp.cosh(jnp.minimum(window.shift, _LARGEST_LATENT))
-        slope /= slope.max()
-        noise = window.scale**2 * jnp.min(window.noise, axis=1, where=window.used, initial=1e6)
-        return jax.vmap(WindowModel.contrast)(
-            self.parts, _KAPPA**2 * jnp.sum(slope**2 * noise) / slope**2
-        )
+        covariance *= slope[:, :, None] * slope[:, None]
+        return value / unit, covariance, slope**2 * noise[:, None]
 
     def _linearize(self, x: Array) -> tuple[Array, Array, Array]:
         mean, variance = jax.vmap(lambda part: part.predict(x))(self.parts)
@@ -134,7 +120,7 @@ def fit_tail(
     informative = jnp.stack([0.5, jnp.minimum(level, 1 - level)])[-len(x) :]
     noise = jax.vmap(_pooled_noise)(errors, replications, used, informative)
     windows = jax.vmap(Window.of)(x, latent, noise, replications, used)
-    parts = jax.lax.map(lambda each: fit_window(*each, crn, steps), (windows, start))
+    parts = jax.lax.map(lambda each: fit_window(each[0], each[1], crn, steps), (windows, start))
     return TailModel(parts, warp, side)
 
 
@@ -144,6 +130,5 @@ def _pooled_noise(errors: Array, replications: Array, used: Array, informative: 
     own = jnp.where(known, errors * jnp.sqrt(replications), 0)
     pooled = own.sum() / jnp.maximum(known.sum(), 1)
     evidence = jnp.where(known, informative * replications, 0)
-    return (
-        (evidence * own + _POOLED_RUNS * pooled) / (evidence + _POOLED_RUNS)
-    ) ** 2 / replications
+    deviation = (evidence * own + _POOLED_RUNS * pooled) / (evidence + _POOLED_RUNS)
+    return deviation**2 / replications

@@ -16,21 +16,21 @@ from jaxtyping import Array, Bool, Float
 
 from jaxquant._pytree import PyTree
 from jaxquant.kriging import kernels
-from jaxquant.kriging.fitting import descend
+from jaxquant.kriging.fitting import descend, typical_lengthscale
 from jaxquant.kriging.solver import Solution, solve
 
 _dot = partial(jnp.matmul, precision="highest")
 _LEAST_NOISE = 1e-5
 _TOLERANCE = 0.05  # in log likelihood: the next round's fit goes on from this one
 
-# The log-normal priors: each median, and the standard deviation of its logarithm.
-_JOINT_LENGTH, _ADDITIVE_LENGTH, _LENGTH_SPREAD, _RELEVANCE_SPREAD = 0.3, 0.15, 0.8, 0.5
-_JOINT, _ADDITIVE, _POWERS, _PRODUCTS, _NUGGET, _VARIANCE_SPREAD = 0.5, 0.2, 0.1, 0.05, 0.003, 2.0
-_NOISE_SPREAD = 0.4
-_LENGTH_POWER = 1.0
-_SHARE = 1.0
+_BIAS = 0.1  # the variance of the estimates' common bias, as a share of their noise
+
+# The log-normal priors: medians, and the standard deviations of their logarithms.
+_VARIANCES = 0.5, 0.2, 0.1, 0.1, 0.05, 0.003  # in the order of Hyperparameters.variances
+_VARIANCE_SPREAD, _LENGTH_SPREAD, _RELEVANCE_SPREAD, _NOISE_SPREAD = 2.0, 0.8, 0.5, 0.4
 _ZOOM = 0.5
-_BIAS = 0.1
+_ZOOM2 = 0.5
+_SHARE = 1.0
 
 
 class Window(PyTree):
@@ -76,25 +76,26 @@ class Hyperparameters(PyTree):
         return jax.tree.map(lambda leaf: jnp.stack([leaf] * parts), one)
 
     def decode(self, width: Float[Array, " d"], crn: bool) -> "Process":
-        dimension = self.relevance.shape[-1]
-        lengths = jnp.array(
-            [
-                _JOINT_LENGTH
-                * 5**0.5
-                * (dimension / 5) ** (_LENGTH_POWER if dimension < 5 else 0.5),
-                _ADDITIVE_LENGTH,
-            ]
-        ) * jnp.exp(_LENGTH_SPREAD * self.length)
-        variances = jnp.array([_JOINT, _ADDITIVE, _POWERS, _POWERS, _PRODUCTS, _NUGGET])
-        variances *= jnp.exp(_VARIANCE_SPREAD * self.variances)
+        lengths = _typical_lengths(width) * jnp.exp(_LENGTH_SPREAD * self.length)
+        variances = jnp.array(_VARIANCES) * jnp.exp(_VARIANCE_SPREAD * self.variances)
         shared = jax.nn.sigmoid(3 * self.sharing) * crn * _SHARE
         return Process(
-            lengthscales=lengths[:, None] * jnp.minimum(width.max(), 1) ** -_ZOOM * jnp.exp(_RELEVANCE_SPREAD * self.relevance),
+            lengthscales=lengths[:, None] * jnp.exp(_RELEVANCE_SPREAD * self.relevance),
             variances=variances[:5],
             nugget=variances[5] + _LEAST_NOISE,
             own_noise=(1 - shared) * jnp.exp(_NOISE_SPREAD * self.noise),
             shared_noise=shared,
         )
+
+
+def _typical_lengths(width: Float[Array, " d"]) -> Float[Array, "2"]:
+    """Of the Matérn and the additive process, in widths of the window.
+
+    In few dimensions there are points enough to resolve fine detail. A narrow window sees less of
+    a function, and so expects it to be smoother.
+    """
+    joint = min(0.134 * len(width), typical_lengthscale(len(width)))
+    return jnp.array([joint, 0.15]) / jnp.minimum(width.max(), 1) ** jnp.array([_ZOOM, _ZOOM2])
 
 
 class Process(PyTree):
@@ -124,11 +125,9 @@ class Process(PyTree):
 
     def _combine(self, joint: Array | float, linear: Array, squares: Array) -> Array:
         # The factors give each term unit variance over the window.
-        dimension, weights = self.lengthscales.shape[1], self.variances
+        dimension, (matern, _, first, second, products) = self.lengthscales.shape[1], self.variances
         linear, squares = 12 / dimension * linear, 180 / dimension * squares
-        return (
-            weights[0] * joint + weights[2] * linear + weights[3] * squares + weights[4] * linear**2
-        )
+        return matern * joint + first * linear + second * squares + products * linear**2
 
     def observed_covariance(self, window: Window, crn: bool) -> Float[Array, "n n"]:
         noise = jnp.diag(self.own_noise * window.noise + self.nugget)
@@ -172,10 +171,10 @@ class WindowModel(PyTree):
         typical = jnp.mean(jnp.sqrt(window.noise * window.replications), where=window.used) ** 2
         return window.scale**2 * (process.own_noise * typical / replications + process.nugget)
 
-    def contrast(self, floor: Array) -> Float[Array, ""]:
+    def contrast(self) -> Float[Array, ""]:
         """The mean square of the values about their mean, in units of their own noise."""
         window = self.window
-        noise = self.process.own_noise * window.noise + floor / window.scale**2 + _LEAST_NOISE
+        noise = self.process.own_noise * window.noise + _LEAST_NOISE
         weights = jnp.where(window.used, 1 / noise, 0)
         mean = jnp.sum(weights * window.y) / weights.sum()
         return jnp.mean(weights * (window.y - mean) ** 2, where=window.used)
@@ -189,8 +188,8 @@ def fit_window(window: Window, start: Hyperparameters, crn: bool, steps: Array) 
     """Move the hyperparameters from `start` towards their posterior mode."""
 
     def loss(hyperparameters: Hyperparameters) -> Array:
-        prior = jnp.sum(ravel_pytree(hyperparameters)[0] ** 2) / 2
-        return prior - hyperparameters.decode(window.width, crn).condition(window, crn).log_likelihood
+        solution = hyperparameters.decode(window.width, crn).condition(window, crn)
+        return jnp.sum(ravel_pytree(hyperparameters)[0] ** 2) / 2 - solution.log_likelihood
 
     fitted, _ = descend(loss, start, steps=steps, tolerance=_TOLERANCE)
     process = fitted.decode(window.width, crn)

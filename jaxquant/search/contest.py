@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-_TEMPER = 1.0
-
 
 def choose_batch(
     mean: Float[Array, " q"],
@@ -23,7 +21,8 @@ def choose_batch(
     whose derivative in s² is φ(g / s) / 2s. Each choice in turn is the candidate whose runs would
     take the most variance out of all those differences, weighted by that derivative. Without
     noise this explores like EI; among a few noisy rivals it allocates like OCBA; and on a noisy
-    bowl it steps back from the minimum, to where the runs say most about its place.
+    bowl it steps back from the minimum, to where the runs say most about its place. With
+    `lead_first`, the first choice is the lead itself.
     """
     lead = jnp.argmin(jnp.where(allowed, mean, jnp.inf))
     rivals = allowed & ~same[lead]
@@ -32,7 +31,7 @@ def choose_batch(
         covariance, left = carry
         with_differences = covariance - covariance[:, lead][:, None, :]
         spread = (_diagonal(with_differences) - with_differences[:, :, lead]).sum(axis=0)
-        weights = _weights(mean - mean[lead], _TEMPER**2 * spread, rivals)
+        weights = _weights(mean - mean[lead], spread, rivals)
         total = jnp.maximum(_diagonal(covariance), 0) + noise
         gain = jnp.sum(
             jnp.matmul(weights, with_differences**2, precision="highest") / total, axis=0

@@ -10,8 +10,6 @@ from jaxtyping import Array, Float, Int, Key
 from jaxquant._pytree import PyTree
 from jaxquant.search.acquisition import climb
 
-_INNER = 1.0
-
 
 class Region(PyTree):
     centre: Float[Array, " d"]
@@ -54,7 +52,7 @@ def remoteness(
     further in counts as one further out, since it says little about slopes.
     """
     distance = jnp.sqrt(12 * jnp.mean((offsets / width[None]) ** 2, axis=1))
-    return jnp.maximum(distance, growth + _INNER * (growth - distance))
+    return growth + abs(distance - growth)
 
 
 def lowest(values: Float[Array, "*batch n"], count: int) -> Int[Array, "*batch count"]:

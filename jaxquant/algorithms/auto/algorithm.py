@@ -9,32 +9,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxquant._pytree import PyTree, select, static
+from jaxquant.algorithms.auto import windows
 from jaxquant.algorithms.auto.candidates import candidates
 from jaxquant.algorithms.auto.pacing import Pacing
 from jaxquant.algorithms.auto.space import Space
 from jaxquant.algorithms.auto.surrogate import Surrogate
 from jaxquant.algorithms.base import Algorithm
-from jaxquant.algorithms.finite import finite_losses
 from jaxquant.algorithms.state import Sizes, State, Verdict
-from jaxquant.algorithms.store import Store
 from jaxquant.estimators.smooth import Probes, Smoother
 from jaxquant.kriging.tail import Estimates, TailModel, fit_tail
 from jaxquant.kriging.window import Hyperparameters
 from jaxquant.search.contest import choose_batch
-from jaxquant.search.region import Region, lowest, remoteness
+from jaxquant.search.region import Region, lowest
 
-_FIRST_STEPS, _LATER_STEPS = 30, 8.0  # of a fit; later fits start from the one before
+_FIRST_STEPS, _LATER_STEPS = 30, 8  # of a fit; later fits start from the one before
 _REACH = 0.6  # a region's radius, in widths of its window
-_CONTRAST = 3.0  # a window whose values vary less than so many times their noise widens
-_LEAST_GROWTH, _MOST_GROWTH = 0.35, 1.5
-_CENTRE_POWER, _GAP_POWER = 0.25, 0.5  # a point's runs to this power offset its remoteness
-_FORCE = 0.35
-_HASTE = 4.0
-_HASTE_AFTER = 0.75
-_EXPONENT = 0.25
-_ANCHOR = 1.0
-_FEWEST_FOR_A_GAP = 4
-_GOLDEN_RATIO = 0.618
+_ENDING = 0.65  # the share of the search after which every round tries the predicted best
+_TRIAL_PERIOD = 3  # before that, one round in so many does
 
 
 class Memory(PyTree):
@@ -84,7 +75,7 @@ class Auto(Algorithm):
         starting = ~state.memory.designed | (state.store.size == 0)
         design = jnp.concatenate([self.x0, self.space.design(key, self.pacing.design)])
         wanted = starting & self.space.feasible(design) & ~jnp.tril(_same(design), -1).any(axis=1)
-        design_runs = jnp.where(wanted, self.pacing.reps(jnp.int32(0)), 0)
+        design_runs = jnp.where(wanted, self.pacing.first_reps, 0)
         batch, runs = self._choose(state, key)
         if self.crn:
             batch, runs = self._in_stages(state, batch, runs)
@@ -95,33 +86,32 @@ class Auto(Algorithm):
     def _choose(self, state: State, key: Array) -> tuple[Array, Array]:
         """A batch from among the best points so far and new candidates, and the runs of each."""
         store, memory, size = state.store, state.memory, self.pacing.batch
-        reps = self._reps(store, memory)
+        reps = self._reps(state)
         new = candidates(memory.model, self._regions(state), self.space, key)
         x = jnp.concatenate([store.x[memory.leaders], new])
         has_room = (jnp.arange(len(x)) < size) | (store.size + size <= store.capacity)
+        allowed = has_room & self.space.feasible(x)
+        # The predicted best point seldom teaches most, but only a simulated one can be the answer.
+        ending = store.runs + 2 * size * reps >= _ENDING * self.task.search_budget
+        try_best = ending | memory.model.mostly_shared | (state.steps % _TRIAL_PERIOD == 0)
         posterior = memory.model.posterior(self.task.to_unit(x), reps)
-        ending = store.runs + 2 * size * reps >= (1 - _FORCE) * self.task.search_budget
-        chosen, real = choose_batch(
-            *posterior, has_room & self.space.feasible(x), _same(x), size, ending
-        )
+        chosen, real = choose_batch(*posterior, allowed, _same(x), size, try_best)
         return x[chosen], jnp.where(real, reps, 0)
 
-    def _reps(self, store: Store, memory: Memory) -> Int[Array, ""]:
-        """Noise that is shared falls only with the runs of one point, so then they grow faster."""
-        hasty = memory.model.mostly_shared & (store.size > _HASTE_AFTER * self.pacing.window)
-        return self.pacing.reps(store.runs * jnp.where(hasty, _HASTE, 1))
+    def _reps(self, state: State) -> Int[Array, ""]:
+        return self.pacing.reps(
+            state.store.runs, state.store.size, state.memory.model.mostly_shared
+        )
 
     def _in_stages(self, state: State, batch: Array, runs: Array) -> tuple[Array, Array]:
         """The batch under common random numbers, where more points do not average the error out.
 
         So the tail's window keeps one point with many runs, which measures that error for all.
         """
-        model, pacing = state.memory.model, self.pacing
-        anchored = model.parts.window.replications[-1].max() >= pacing.anchor_reps
-        wanted = runs.at[0].max(
-            jnp.where(model.mostly_shared & ~anchored & (_ANCHOR > 0), pacing.anchor_reps, 0)
-        )
-        stages = pacing.in_stages(state.store.locate(batch, runs)[1], wanted)
+        model, anchor = state.memory.model, self.pacing.anchor_reps
+        needs_anchor = model.mostly_shared & (model.parts.window.replications[-1].max() < anchor)
+        wanted = runs.at[0].max(jnp.where(needs_anchor, anchor, 0))
+        stages = self.pacing.in_stages(state.store.locate(batch, runs)[1], wanted)
         return jnp.repeat(batch, stages.shape[1], axis=0), (stages * (runs[:, None] > 0)).ravel()
 
     def _regions(self, state: State) -> Region:
@@ -135,8 +125,9 @@ class Auto(Algorithm):
 
     def _update(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Verdict]:
         store, memory = state.store, state.memory
-        rows = self._windows(state)
-        estimates, infinite = self._gather(state, rows)
+        unit, round_runs = self.task.to_unit(store.x), self.pacing.batch * self._reps(state)
+        rows = windows.choose_rows(state, unit, round_runs, self._window_rows)
+        estimates, infinite = windows.gather(state, unit, rows, self.smoother)
         steps = jnp.where(state.steps == 0, _FIRST_STEPS, _LATER_STEPS).astype(jnp.int32)
         model = self._fit(estimates, memory.model.parts.hyperparameters, steps)
 
@@ -145,48 +136,11 @@ class Auto(Algorithm):
         order = lowest(jnp.where(eligible, mean, jnp.inf), self.pacing.batch)
         leaders, best = rows[0, jnp.where(eligible[order], order, order[0])], order[0]
         loss = jnp.where(eligible[best], mean[best], jnp.inf)
-
-        # On a bowl the contrast grows with the fourth power of the width.
-        growth = jnp.nan_to_num((_CONTRAST / model.contrast()) ** _EXPONENT, nan=1)
-        overview = select(store.size <= self.pacing.window, model, memory.overview)
-        overview = select(state.steps == 0, model, overview)
-        growth = jnp.clip(growth, _LEAST_GROWTH, _MOST_GROWTH)
         verdict = Verdict(leaders[0], loss, deviation[best] ** 2, self.task.level, jnp.array(True))
-        return Memory(model, overview, growth, leaders, memory.designed), verdict
 
-    def _windows(self, state: State) -> Int[Array, "parts rows"]:
-        """The least remote rows for their runs. The answer is sought among the first part's."""
-        store, memory = state.store, state.memory
-        unit, lead = self.task.to_unit(store.x), memory.leaders[0]
-        widths, powers = memory.model.parts.window.width, jnp.array([_CENTRE_POWER, _GAP_POWER])
-        remote = jax.vmap(remoteness, (None, 0, 0))(unit - unit[lead][None], widths, memory.growth)
-        remote /= jnp.maximum(store.replications[None], 1) ** powers[: len(remote), None]
-        newest = store.last_chunk >= store.runs - self.pacing.batch * self._reps(store, memory)
-        remote = remote.at[0].multiply(jnp.where(newest, 0.5, 1))
-        # The user may bring more points than a window holds: it gets a spread, and the best.
-        spread = 1 + jnp.arange(store.capacity, dtype=unit.dtype) * _GOLDEN_RATIO % 1
-        remote = jnp.where(state.steps == 0, spread[None], remote)
-        rough = jnp.where(store.used, state.estimates.rough, jnp.inf)
-        best = lowest(rough, self._window_rows // 4)
-        remote = remote.at[:, best].multiply(state.asked & (state.steps > 0)).at[0, lead].set(-1)
-        return lowest(jnp.where(store.used[None], remote, jnp.inf), self._window_rows)
-
-    def _gather(self, state: State, rows: Array) -> tuple[Estimates, Bool[Array, "parts rows"]]:
-        """Each part's estimates in its own window, and which points have an infinite loss."""
-        store = state.store
-        counts = store.replications[rows]
-        used = (counts > 0).at[1:].set(counts[1:] >= _FEWEST_FOR_A_GAP)
-        counts = jnp.maximum(counts, 1)
-        probes = jax.tree.map(lambda column: column[rows], state.estimates)
-        values, errors = jax.vmap(jax.vmap(self.smoother.estimate))(probes, counts)
-        finite = jnp.isfinite(values).all(axis=-1)
-        values, errors = (jnp.diagonal(each, axis1=0, axis2=2).T for each in (values, errors))
-        infinity = jnp.where(probes.rough == -jnp.inf, -jnp.inf, jnp.inf).astype(values.dtype)
-        values = jnp.where(finite, values, infinity.at[1:].multiply(self.smoother.side))
-        values = jax.vmap(finite_losses)(values[..., None], used)[..., 0].at[1:].max(0)
-        unit = self.task.to_unit(store.x[rows])
-        estimates = Estimates(unit, values, errors, counts.astype(unit.dtype), used)
-        return estimates, ~finite & (infinity > 0)
+        sees_all = (store.size <= self.pacing.window) | (state.steps == 0)
+        overview = select(sees_all, model, memory.overview)
+        return Memory(model, overview, windows.growth(model), leaders, memory.designed), verdict
 
     def _fit(self, estimates: Estimates, start: Hyperparameters, steps: Array) -> TailModel:
         level, side = self.smoother.level, self.smoother.side

@@ -9,8 +9,8 @@ from jaxtyping import Array, Int
 
 LEAST_REPS = 8
 _ANCHOR_TAIL_RUNS = 100
-_N0 = 1.0
-_GROWTH = 1.0
+_HASTE = 4.0
+_HASTE_RUNS, _HASTE_POINTS = 0.125, 0.75  # shares of the search and of a window that come first
 
 
 class Pacing(NamedTuple):
@@ -21,6 +21,7 @@ class Pacing(NamedTuple):
     times a power of two.
     """
 
+    runs: int
     window: int
     batch: int
     design: int
@@ -29,10 +30,13 @@ class Pacing(NamedTuple):
     last_reps: int
     anchor_reps: int
 
-    def reps(self, spent: Array) -> Int[Array, ""]:
-        first = self.first_reps * _N0
-        stage = jnp.round(jnp.log2(spent / (_GROWTH * self.window * first)))
-        return jnp.clip(first * 2**stage, first, self.last_reps).astype(jnp.int32)
+    def reps(self, spent: Array, points: Array, shared: Array) -> Int[Array, ""]:
+        """Noise that is `shared` falls only with the runs of one point, so those grow faster."""
+        searched = (spent > _HASTE_RUNS * self.runs) & (points > _HASTE_POINTS * self.window)
+        haste = jnp.where(shared & searched, _HASTE, 1)
+        stage = jnp.round(jnp.log2(haste * spent / (self.window * self.first_reps)))
+        last = (self.last_reps // self.first_reps).bit_length() - 1
+        return self.first_reps << jnp.clip(stage, 0, last).astype(jnp.int32)
 
     def in_stages(self, held: Int[Array, " q"], wanted: Int[Array, " q"]) -> Int[Array, "q stages"]:
         """Requests that take points from `held` runs to `wanted`, or else to their next stage.
@@ -58,6 +62,7 @@ def plan(dimension: int, level: float, runs: int, crn: bool) -> Pacing:
     anchor = max(first_reps, min(_ANCHOR_TAIL_RUNS * reaches_tail, runs / 5))
     anchor_doublings = int(math.log2(anchor / first_reps))
     return Pacing(
+        runs=runs,
         window=window,
         batch=max(3, window // 14),
         design=max(2 * dimension + 2, min(window // 2, runs // first_reps // 4)),

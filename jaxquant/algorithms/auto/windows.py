@@ -1,0 +1,67 @@
+"""The points near the best one that each part of the model learns from."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxquant.algorithms.finite import finite_losses
+from jaxquant.algorithms.state import State
+from jaxquant.estimators.smooth import Smoother
+from jaxquant.kriging.tail import Estimates, TailModel
+from jaxquant.search.region import lowest, remoteness
+
+_CONTRAST = 3.0  # a window widens if its values vary less than so many times their noise
+_LEAST_GROWTH, _MOST_GROWTH = 0.35, 1.5
+_RUNS_POWERS = 0.25, 0.5  # how far a point's runs offset its remoteness, for the centre and the gap
+_FEWEST_FOR_A_GAP = 4
+_GOLDEN_RATIO = 0.618
+
+
+def growth(model: TailModel) -> Float[Array, " parts"]:
+    """The factor by which each window should widen: it narrows only while it sees a signal."""
+    contrast = jax.vmap(lambda part: part.contrast())(model.parts)
+    # On a bowl the contrast grows with the fourth power of the width.
+    factor = jnp.nan_to_num((_CONTRAST / contrast) ** 0.25, nan=1)
+    return jnp.clip(factor, _LEAST_GROWTH, _MOST_GROWTH)
+
+
+def choose_rows(
+    state: State, unit: Float[Array, "points d"], round_runs: Array, size: int
+) -> Int[Array, "parts size"]:
+    """For each part, the least remote rows for their runs.
+
+    The answer is sought in the first window, which therefore keeps the best point and favours
+    those that had some of the last `round_runs` runs.
+    """
+    store, memory = state.store, state.memory
+    lead, widths = memory.leaders[0], memory.model.parts.window.width
+    remote = jax.vmap(remoteness, (None, 0, 0))(unit - unit[lead][None], widths, memory.growth)
+    powers = jnp.array(_RUNS_POWERS[: len(remote)], unit.dtype)
+    remote /= jnp.maximum(store.replications[None], 1) ** powers[:, None]
+    remote = remote.at[0].multiply(jnp.where(store.last_chunk >= store.runs - round_runs, 0.5, 1))
+
+    # The user may bring more points than a window holds: it gets a spread of them, and the best.
+    spread = 1 + jnp.arange(store.capacity, dtype=unit.dtype) * _GOLDEN_RATIO % 1
+    remote = jnp.where(state.steps == 0, spread[None], remote)
+    best = lowest(jnp.where(store.used, state.estimates.rough, jnp.inf), size // 4)
+    remote = remote.at[:, best].multiply(state.asked & (state.steps > 0)).at[0, lead].set(-1)
+    return lowest(jnp.where(store.used[None], remote, jnp.inf), size)
+
+
+def gather(
+    state: State, unit: Float[Array, "points d"], rows: Int[Array, "parts size"], smoother: Smoother
+) -> tuple[Estimates, Bool[Array, "parts size"]]:
+    """Each part's estimates in its own window, and which points have an infinitely bad loss."""
+    counts = state.store.replications[rows]
+    used = (counts > 0).at[1:].set(counts[1:] >= _FEWEST_FOR_A_GAP)
+    counts = jnp.maximum(counts, 1)
+    probes = jax.tree.map(lambda column: column[rows], state.estimates)
+    values, errors = jax.vmap(jax.vmap(smoother.estimate))(probes, counts)
+    finite = jnp.isfinite(values).all(axis=-1)
+    values, errors = (jnp.diagonal(each, axis1=0, axis2=2).T for each in (values, errors))
+
+    infinity = jnp.where(probes.rough == -jnp.inf, -jnp.inf, jnp.inf).astype(values.dtype)
+    values = jnp.where(finite, values, infinity.at[1:].multiply(smoother.side))
+    values = jax.vmap(finite_losses)(values[..., None], used)[..., 0].at[1:].max(0)
+    estimates = Estimates(unit[rows], values, errors, counts.astype(unit.dtype), used)
+    return estimates, ~finite & (infinity > 0)
