@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
+from scipy import stats
 
 from benchmarks import held_out
 from benchmarks.cases import Case, location_scale, normal_mixture, rotation, solved
@@ -18,6 +19,22 @@ def shifted(build: Callable, seed: int) -> Case:
     rng = np.random.default_rng(seed)
     shift = rng.uniform(2, 4, 5) * rng.choice([-1, 1], 5)
     return Case(build(5, shift[:, None] + [-10, 10]), budget=10**6, positive=True)
+
+
+def newsvendor() -> Case:
+    """An order of x against gamma demand. The quantile has a kink, past which it has no noise."""
+
+    def cost(x: jax.Array, demand: jax.Array) -> jax.Array:
+        return x[0] + 5 * jnp.maximum(demand - x[0], 0)
+
+    def simulator(key: jax.Array, x: jax.Array) -> jax.Array:
+        return cost(x, 25 * jax.random.exponential(key, (4,)).sum())
+
+    def quantile(x: jax.Array, level: jax.Array) -> jax.Array:
+        demands = np.linspace(0, 500, 5_001)
+        return cost(x, jnp.interp(level, stats.gamma.cdf(demands, 4, scale=25), demands))
+
+    return Case(solved(simulator, quantile, [(0, 400)], 0.95), 1_000, positive=True)
 
 
 def wells() -> Case:
@@ -101,7 +118,7 @@ PAPER = {
     "L2": lambda: shifted(problems.rastrigin, 2),
     "L3": lambda: shifted(problems.levy, 3),
 }
-TUNING = {build.__name__: build for build in (trap, wells, outage, valley, hedge)}
+TUNING = {build.__name__: build for build in (newsvendor, trap, wells, outage, valley, hedge)}
 CASES = PAPER | TUNING | held_out.CASES
 GROUPS = {"paper": PAPER, "tuning": TUNING, "held-out": held_out.CASES, "all": CASES}
 

@@ -85,7 +85,7 @@ class ETSSO(Algorithm):
 
     def _update(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Verdict]:
         memory = lax.cond(
-            state.asked & (state.memory.stage == SEARCH),
+            state.asked & (state.memory.stage == SEARCH) & ~self._searched(state),
             lambda: self._update_budget(state).memory,
             lambda: self._advance(self._update_model(state)).memory,
         )

@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxquant._pytree import PyTree, static
 from jaxquant.estimators.order import rank, sort
 
-_CENTRE_BANDWIDTH = 0.5  # in normal scores
 _GRID = np.linspace(-2, 2, 17)  # in bandwidths
 _MIDDLE = len(_GRID) // 2
 _WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
@@ -95,10 +94,12 @@ class Smoother(PyTree):
         return jnp.stack([centre, stretch * gap]), errors.at[1].multiply(stretch)
 
     def _scores(self, count: Array) -> Float[Array, "2 grid"]:
-        """The tail's bandwidth is the standard error of its score, so it shrinks with the runs."""
-        error = jnp.sqrt(self.level * (1 - self.level) / count) / norm.pdf(self.score)
+        """Both bandwidths shrink with the runs; the tail's is the standard error of its score."""
+        root = jnp.sqrt(count.astype(self.score.dtype))
+        error = jnp.sqrt(self.level * (1 - self.level)) / root / norm.pdf(self.score)
         grid = jnp.asarray(_GRID, self.score.dtype)
-        return jnp.stack([_CENTRE_BANDWIDTH * grid, self.score + jnp.minimum(error, 0.5) * grid])
+        centre, tail = jnp.clip(3.5 / root, 0.5, 1), jnp.minimum(error, 0.5)
+        return jnp.stack([centre * grid, self.score + tail * grid])
 
     def _cvar(self, probes: Probes, count: Array) -> tuple[Array, Array]:
         """q + mean((y - q)+) / (1 - level), and the standard error of that mean."""

@@ -7,6 +7,7 @@ The centre has little noise, so it shows fine structure early. The gap is noisy 
 smooth, and on a log scale its noise is nearly the same everywhere.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from jaxquant.estimators.order import sort
 from jaxquant.kriging.window import Hyperparameters, Window, WindowModel, fit_window
 
 _GAP_KNEE = 0.2  # of the gaps' lower quartile
-_POOLED_RUNS = 10.0  # what the window counts for against a point's own informative runs
+_ZEROS_KNEE = 4.0  # of the centres' knee, if every gap were zero
+_POOLED_RUNS = 4  # what the window counts for against a point's own informative runs
 _LARGEST_LATENT = 15.0  # keeps wild extrapolations finite in float32
 
 
@@ -48,7 +50,10 @@ class Warp(PyTree):
         # Ties can leave any of these zero: the first that is not gives the scale.
         scales = jnp.stack([median[0] - least[0], most[0] - least[0], abs(most[-1]), 1])
         knee = scales[jnp.argmax(scales > 0)]
-        knees = jnp.stack([knee, _GAP_KNEE * quartile[-1] + knee / 1000])
+        # On a log scale, gaps that are often zero would pull their neighbours far down.
+        zeros = jnp.sum(used[-1] & (values[-1] <= 0)) / (last[-1, 0] + 1)
+        gap_knee = _GAP_KNEE * quartile[-1] + (1e-3 + _ZEROS_KNEE * zeros) * knee
+        knees = jnp.stack([knee, gap_knee.astype(knee.dtype)])
         return Warp(least.at[1:].set(0), knees[: len(values)])
 
     def forward(self, values: Array, errors: Array) -> tuple[Array, Array]:
@@ -120,7 +125,10 @@ def fit_tail(
     informative = jnp.stack([0.5, jnp.minimum(level, 1 - level)])[-len(x) :]
     noise = jax.vmap(_pooled_noise)(errors, replications, used, informative)
     windows = jax.vmap(Window.of)(x, latent, noise, replications, used)
-    parts = jax.lax.map(lambda each: fit_window(each[0], each[1], crn, steps), (windows, start))
+    is_gap = jnp.arange(len(x)) > 0
+    # Not vmap: batched factorizations can hang when several runs share a CPU's threads.
+    fit = partial(fit_window, crn=crn, steps=steps)
+    parts = jax.lax.map(lambda each: fit(*each), (windows, start, is_gap))
     return TailModel(parts, warp, side)
 
 

@@ -28,9 +28,6 @@ _BIAS = 0.1  # the variance of the estimates' common bias, as a share of their n
 # The log-normal priors: medians, and the standard deviations of their logarithms.
 _VARIANCES = 0.5, 0.2, 0.1, 0.1, 0.05, 0.003  # in the order of Hyperparameters.variances
 _VARIANCE_SPREAD, _LENGTH_SPREAD, _RELEVANCE_SPREAD, _NOISE_SPREAD = 2.0, 0.8, 0.5, 0.4
-_ZOOM = 0.5
-_ZOOM2 = 0.5
-_SHARE = 1.0
 
 
 class Window(PyTree):
@@ -75,10 +72,10 @@ class Hyperparameters(PyTree):
         one = Hyperparameters(*map(jnp.zeros, [2, (2, dimension), 6, (), ()]))
         return jax.tree.map(lambda leaf: jnp.stack([leaf] * parts), one)
 
-    def decode(self, width: Float[Array, " d"], crn: bool) -> "Process":
-        lengths = _typical_lengths(width) * jnp.exp(_LENGTH_SPREAD * self.length)
+    def decode(self, typical_lengths: Float[Array, "2"], crn: bool) -> "Process":
+        lengths = typical_lengths * jnp.exp(_LENGTH_SPREAD * self.length)
         variances = jnp.array(_VARIANCES) * jnp.exp(_VARIANCE_SPREAD * self.variances)
-        shared = jax.nn.sigmoid(3 * self.sharing) * crn * _SHARE
+        shared = jax.nn.sigmoid(3 * self.sharing) * crn
         return Process(
             lengthscales=lengths[:, None] * jnp.exp(_RELEVANCE_SPREAD * self.relevance),
             variances=variances[:5],
@@ -88,14 +85,16 @@ class Hyperparameters(PyTree):
         )
 
 
-def _typical_lengths(width: Float[Array, " d"]) -> Float[Array, "2"]:
+def _typical_lengths(width: Float[Array, " d"], smooth: Array) -> Float[Array, "2"]:
     """Of the Matérn and the additive process, in widths of the window.
 
     In few dimensions there are points enough to resolve fine detail. A narrow window sees less of
-    a function, and so expects it to be smoother.
+    a function, and so expects it to be smoother; but unless the function is taken to be `smooth`,
+    the additive terms keep looking for ripples.
     """
     joint = min(0.134 * len(width), typical_lengthscale(len(width)))
-    return jnp.array([joint, 0.15]) / jnp.minimum(width.max(), 1) ** jnp.array([_ZOOM, _ZOOM2])
+    zoom = jnp.minimum(width.max(), 1) ** -0.5
+    return jnp.stack([joint * zoom, 0.15 * jnp.where(smooth, zoom, 1)])
 
 
 class Process(PyTree):
@@ -184,13 +183,16 @@ class WindowModel(PyTree):
         return x, self.process.covariance(x, self.window.x), jnp.ones_like(x[:, :1])
 
 
-def fit_window(window: Window, start: Hyperparameters, crn: bool, steps: Array) -> WindowModel:
+def fit_window(
+    window: Window, start: Hyperparameters, smooth: Array, crn: bool, steps: Array
+) -> WindowModel:
     """Move the hyperparameters from `start` towards their posterior mode."""
+    lengths = _typical_lengths(window.width, smooth)
 
     def loss(hyperparameters: Hyperparameters) -> Array:
-        solution = hyperparameters.decode(window.width, crn).condition(window, crn)
+        solution = hyperparameters.decode(lengths, crn).condition(window, crn)
         return jnp.sum(ravel_pytree(hyperparameters)[0] ** 2) / 2 - solution.log_likelihood
 
     fitted, _ = descend(loss, start, steps=steps, tolerance=_TOLERANCE)
-    process = fitted.decode(window.width, crn)
+    process = fitted.decode(lengths, crn)
     return WindowModel(fitted, process, window, process.condition(window, crn))

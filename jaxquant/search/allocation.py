@@ -54,6 +54,7 @@ def ocba(
 
     and the runs go to the points in proportion to what they lack. The counts sum to `runs` exactly.
     Rows outside `where` get none, nor do points with an infinite estimate while another is finite.
+    A variance that is not finite counts as the largest that is.
 
     >>> ocba([0.0, 1.0, 9.0], [0.1, 0.1, 0.1], [10, 10, 10], 40).tolist()
     [20, 20, 0]
@@ -66,7 +67,8 @@ def ocba(
     used = jnp.where(finite.any(), finite, used)
     held = jnp.where(used, held, 0)
 
-    spread = jnp.where(finite & jnp.isfinite(variances), variances, 0)
+    largest = jnp.max(variances, where=finite & jnp.isfinite(variances), initial=0)
+    spread = jnp.where(finite, jnp.where(jnp.isfinite(variances), variances, largest), 0)
     spread = _normalize(held * _normalize(jnp.maximum(spread, 0)))
     shares = _ocba_shares(jnp.where(finite, estimates, jnp.inf), spread)
     shares = jnp.where(shares.any(), shares, jnp.where(spread.any(), spread, used))

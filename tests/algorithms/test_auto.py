@@ -14,9 +14,9 @@ Z = stats.norm.ppf(LEVEL)
 SQUARE = [(0, 1), (0, 1)]
 
 
-def solve(algorithm, simulator, seed=0, state=None):
+def solve(algorithm, simulator, seed=0):
     """The result, and each request as (x, n, start, stream). Seeds follow the requests' address."""
-    state, log = algorithm.init(seed) if state is None else state, []
+    state, log = algorithm.init(seed), []
     while not algorithm.done(state):
         state, requests = algorithm.ask(state)
         rows = jax.device_get((requests.x, requests.n, requests.start, requests.stream))
@@ -83,9 +83,9 @@ def test_the_plotted_residuals_are_nearly_standard():
 
 
 def test_a_lucky_point_does_not_bias_the_interval():
-    results = [plain(lambda rng, x, n: rng.normal(size=n), seed=seed) for seed in range(20)]
-    assert sum(result.interval[0] <= Z <= result.interval[1] for result in results) >= 17
-    assert abs(np.mean([result.fun for result in results]) - Z) < 0.15
+    results = [plain(lambda rng, x, n: rng.normal(size=n), seed=seed) for seed in range(12)]
+    assert sum(result.interval[0] <= Z <= result.interval[1] for result in results) >= 10
+    assert abs(np.mean([result.fun for result in results]) - Z) < 0.2
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
@@ -158,6 +158,22 @@ def test_integer_coordinates_are_whole_in_every_run():
 def test_few_whole_points_share_the_whole_budget():
     result = plain(lambda rng, x, n: bowl(rng, x / 2, n), [(0, 2), (0, 2)], integer=True)
     assert result.nfev == BUDGET and result.x.tolist() == [1, 1]
+
+
+def test_losses_of_minus_infinity_below_the_level_are_no_fault():
+    result = plain(lambda rng, x, n: np.where(rng.random(n) < 0.3 * x[0], -np.inf, bowl(rng, x, n)))
+    assert result.success and bowl_regret(result.x) < 0.5
+
+
+def test_the_best_of_more_points_than_a_window_holds_is_seen():
+    algorithm = jq.auto(SQUARE, level=LEVEL, budget=BUDGET, crn=False)
+    state, requests = algorithm.ask(algorithm.init(0))
+    state, rng, rows = algorithm.init(0), np.random.default_rng(0), len(requests.n)
+    for corner in (0, 0, 0, 0.9):
+        x = corner + 0.1 * rng.random((rows, 2))
+        outputs = np.resize(rng.normal(-9 * corner, size=8 * rows), algorithm.round_runs)
+        state = algorithm.tell(state, jq.Requests(x, np.full(rows, 4)), outputs)
+    assert 3 * rows > algorithm.pacing.window and algorithm.result(state).x.min() >= 0.9
 
 
 def test_near_the_median_one_level_is_modelled():

@@ -40,6 +40,13 @@ def test_cvar_is_the_mean_of_the_tail():
     np.testing.assert_allclose(errors[:, 1].mean(), tail_means.std(), 0.1)
 
 
+@pytest.mark.parametrize(("risk", "truth"), [("var", 2.326), ("cvar", 2.665)])
+def test_runs_that_cannot_reach_the_tail_still_give_an_error(risk, truth):
+    values, errors = estimate(np.random.default_rng(3).normal(size=(2_000, 8)), 0.99, risk)
+    np.testing.assert_allclose(values[:, 1].mean(), truth, 0.05)
+    np.testing.assert_allclose(errors[:, 1].mean(), values[:, 1].std(), 0.35)
+
+
 def test_infinite_runs_count_only_when_they_reach_the_level():
     samples = np.tile(np.arange(100.0), (2, 1))
     samples[0, -3:] = samples[1, -20:] = np.inf

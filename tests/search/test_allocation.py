@@ -92,3 +92,8 @@ def test_minimum_replications_follow_the_power_law(float64):
 )
 def test_iteration_budget(noise, spatial, at_least, expected):
     assert jax.jit(search.iteration_budget)(50, noise, spatial, at_least) == expected
+
+
+def test_an_infinite_variance_counts_as_the_largest():
+    shares = [search.ocba([0, 1, 2], [first, 0.1, 0.3], [20] * 3, 100) for first in (np.inf, 0.3)]
+    assert shares[0].tolist() == shares[1].tolist() and shares[0][0] > 0

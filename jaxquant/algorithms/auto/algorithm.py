@@ -24,7 +24,7 @@ from jaxquant.search.region import Region, lowest
 
 _FIRST_STEPS, _LATER_STEPS = 30, 8  # of a fit; later fits start from the one before
 _REACH = 0.6  # a region's radius, in widths of its window
-_ENDING = 0.65  # the share of the search after which every round tries the predicted best
+_ENDING = 0.7  # the share of the search after which every round tries the predicted best
 _TRIAL_PERIOD = 3  # before that, one round in so many does
 
 
