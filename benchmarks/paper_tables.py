@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxquant as jq
-from benchmarks import paper
+from benchmarks import paper, report
 from benchmarks.tables import RESULTS, Figures, markdown, mean_and_error, mean_cell, share_cell
 
 RUNS = 1_000
@@ -24,9 +24,10 @@ TABLE_4 = {"eTSSO-QML": 91, "eTSSO-Q": 70, "TSSO-QML": 91}
 FIRST_MODEL_ERRORS = {0.6: 7.373, 0.95: 17.98}
 # The paper's share of 40 runs with G >= 0.99, and their mean S.
 TABLE_6 = {
-    "eTSSO-QML": {"L1": (1.0, 246_824), "L2": (1.0, 137_914), "L3": (0.975, 93_635)},
+    "eTSSO-QML": report.TABLE_6,
     "eTSSO-Q": {"L1": (0.85, 743_257), "L2": (0.95, 713_404), "L3": (0.75, 511_465)},
 }
+SPREADS = {"G": ".3f", "regret": ".1f", "new_points": ".0f", "at_lower_levels": ",.0f"}
 
 
 def run_keys(runs: int) -> jax.Array:
@@ -156,6 +157,11 @@ def converge(method: str, problem: jq.problems.Problem, key: jax.Array) -> dict:
     }
 
 
+def _median_and_range(values: list, style: str) -> str:
+    low, median, high = (format(value, style) for value in np.quantile(values, [0, 0.5, 1]))
+    return low if low == high else f"{median} ({low} to {high})"
+
+
 def table_6(stored: Figures, runs: int) -> str:
     rows = []
     for method, published in TABLE_6.items():
@@ -164,22 +170,28 @@ def table_6(stored: Figures, runs: int) -> str:
             for entry, key in zip(entries, run_keys(runs), strict=True):
                 if entry not in stored:
                     stored[entry] = converge(method, problem, key)
-            gains, needed, regrets, points = (
-                [stored[entry][field] for entry in entries]
-                for field in ("G", "S", "regret", "new_points")
-            )
-            needed = [s for gain, s in zip(gains, needed, strict=True) if gain >= 0.99]
+            made = [stored[entry] for entry in entries]
+            needed = [run["S"] for run in made if run["G"] >= 0.99]
             theirs = "{:.1%}, {:,}".format(*published[name])
             ours = share_cell(len(needed), runs) + (f", {np.mean(needed):,.0f}" if needed else "")
             spreads = (
-                f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
-                for values in (gains, regrets, points)
+                _median_and_range([run[field] for run in made], style)
+                for field, style in SPREADS.items()
             )
             rows.append([name, method, theirs, ours, *spreads])
     return markdown(
         f"Table 6: the share of runs that end with G ≥ 0.99 and their mean S, of {runs} runs a row "
         "(the paper: 40), then medians with ranges",
-        ["loss", "method", "the paper", "here", "G", "regret", "new points"],
+        [
+            "loss",
+            "method",
+            "the paper",
+            "here",
+            "G",
+            "regret",
+            "new points",
+            "runs at lower levels",
+        ],
         *sorted(rows, key=lambda row: row[0]),
     )
 

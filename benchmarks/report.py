@@ -14,6 +14,7 @@ import numpy as np
 from scipy import stats
 
 from benchmarks import records, suite
+from benchmarks.tables import markdown
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "comparison.png"
 PRECISIONS = ("float32", "float64")
@@ -150,7 +151,7 @@ def tables(cases: dict[str, Runs]) -> str:
         "Table 6 of the 2019 paper, which used independent noise": table_6(cases),
         "Settings, and median CPU time a run": by_method(cases, TITLES, settings_cell),
     }
-    return "\n\n".join(_markdown(title, *rows) for title, rows in parts.items() if len(rows) > 1)
+    return "\n\n".join(markdown(title, *rows) for title, rows in parts.items() if len(rows) > 1)
 
 
 def draw(cases: dict[str, Runs], path: Path) -> None:
@@ -197,11 +198,6 @@ def _estimate(values: np.ndarray, statistic: Callable) -> str:
         for value in (statistic(values), *interval(values, statistic))
     )
     return f"{centre} [{low}, {high}] ({len(values)})"
-
-
-def _markdown(title: str, header: list, *rows: list) -> str:
-    lines = (f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
-    return "\n".join([title, "", *lines])
 
 
 def main() -> None:
