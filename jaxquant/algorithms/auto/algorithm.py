@@ -94,8 +94,8 @@ class Auto(Algorithm):
         # The predicted best point seldom teaches most, but only a simulated one can be the answer.
         ending = store.runs + 2 * size * reps >= _ENDING * self.task.search_budget
         try_best = ending | memory.model.mostly_shared | (state.steps % _TRIAL_PERIOD == 0)
-        posterior = memory.model.posterior(self.task.to_unit(x), reps)
-        chosen, real = choose_batch(*posterior, allowed, _same(x), size, try_best)
+        mean, covariance, noise = memory.model.posterior(self.task.to_unit(x), reps)
+        chosen, real = choose_batch(mean, covariance, noise, allowed, _same(x), size, try_best)
         return x[chosen], jnp.where(real, reps, 0)
 
     def _reps(self, state: State) -> Int[Array, ""]:
