@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxquant._pytree import PyTree, select
 from jaxquant.algorithms.arguments import as_key
+from jaxquant.algorithms.compiling import program
 from jaxquant.algorithms.requests import FIRST_POINT, SHARED, VALIDATION, Requests, search_key
 from jaxquant.algorithms.result import History, Result, Status, Surface
 from jaxquant.algorithms.state import Sizes, State, Verdict
@@ -72,7 +73,7 @@ class Algorithm(PyTree, abc.ABC):
         """The state before any run. `key` is a JAX key or an int."""
         return self._init(as_key(key))
 
-    @jax.jit
+    @program
     def _init(self, key: Key[Array, ""]) -> State:
         task, sizes = self.task, self.sizes
         centre = task.from_unit(jnp.full(task.dimension, 0.5, task.bounds.dtype))
@@ -101,7 +102,7 @@ class Algorithm(PyTree, abc.ABC):
         to_validate = (self.task.validation_runs > 0) & ~state.validated & (state.store.size > 0)
         return (state.failure != Status.RUNNING.value) | (self._searched(state) & ~to_validate)
 
-    @jax.jit
+    @program
     def ask(self, state: State) -> tuple[State, Requests]:
         """The runs to do next. A round may be empty, and must be told all the same."""
         memory, x, n = self._propose(state, search_key(state.key, 2 * state.rounds))
@@ -134,7 +135,7 @@ class Algorithm(PyTree, abc.ABC):
         outputs = outputs if len(outputs) else jnp.zeros(1, x.dtype)
         return self._tell(state, Requests(x, n, start, stream), outputs)
 
-    @jax.jit
+    @program
     def _tell(self, state: State, requests: Requests, outputs: Float[Array, " runs"]) -> State:
         live = ~self.done(state)
         state, outputs = self._screen(state, requests, outputs)
@@ -168,7 +169,7 @@ class Algorithm(PyTree, abc.ABC):
         loss = jnp.where(state.store.size > 0, verdict.loss, jnp.nan)
         return History(state.store.x[verdict.row], self.task.sign * loss, nfev, verdict.level)
 
-    @jax.jit
+    @program
     def result(self, state: State) -> Result:
         """The outcome so far; it can be had at any time."""
         task, verdict, now = self.task, state.verdict, self.progress(state)

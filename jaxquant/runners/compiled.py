@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import lax
 from jaxtyping import Array, Key
 
 from jaxquant.algorithms.arguments import as_key
 from jaxquant.algorithms.base import Algorithm
+from jaxquant.algorithms.compiling import program
 from jaxquant.algorithms.result import History, Result
 from jaxquant.algorithms.state import State
 from jaxquant.runners.traced import as_pytree, simulate
@@ -28,13 +28,13 @@ def run(algorithm: Algorithm, simulator: Any, key: Any) -> Result:
     return _run(algorithm, as_pytree(simulator), as_key(key))
 
 
-@jax.jit
+@program
 def _step(algorithm: Algorithm, simulator: Any, state: State) -> tuple[State, History]:
     after = advance(algorithm, simulator, state, lambda now: now.steps == state.steps)
     return after, algorithm.progress(after)
 
 
-@jax.jit
+@program
 def _run(algorithm: Algorithm, simulator: Any, key: Key[Array, ""]) -> Result:
     return algorithm.result(advance(algorithm, simulator, algorithm.init(key), lambda _: True))
 

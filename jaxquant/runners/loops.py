@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxquant.algorithms.base import Algorithm
+from jaxquant.algorithms.compiling import program
 from jaxquant.algorithms.result import History, Result, Status
 from jaxquant.algorithms.state import State
 from jaxquant.runners.calls import Caller
@@ -62,7 +63,7 @@ def run_in_stretches(
         raise
 
 
-@jax.jit
+@program
 def _stretch(
     algorithm: Algorithm, simulator: Any, state: State, new: Any, steps: Any
 ) -> tuple[State, Result, History]:

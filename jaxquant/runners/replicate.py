@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxquant.algorithms.arguments import as_count, as_key
 from jaxquant.algorithms.base import Algorithm
+from jaxquant.algorithms.compiling import program
 from jaxquant.algorithms.result import Result
 from jaxquant.runners import threads
 from jaxquant.runners.compiled import run
@@ -77,16 +78,16 @@ def replicate(
 
     starts = map(np.int32, range(devices * batch_size, runs, devices * batch_size))
     if on_cpu and mesh is None and workers > 1:
-        traced = _batches.trace(*arguments, np.int32(0), **layout)
-        program = partial(traced.lower().compile(), *arguments)
-        parts = threads.on_threads(opening, program, starts, threads.safe_workers(traced, workers))
+        traced = _batches.jitted(algorithm).trace(*arguments, np.int32(0), **layout)
+        batch = partial(traced.lower().compile(), *arguments)
+        parts = threads.on_threads(opening, batch, starts, threads.safe_workers(traced, workers))
     else:
         parts = _on_devices(opening, partial(_batches, *arguments, **layout), starts)
     with contextlib.closing(parts), Bar(progress, runs) as bar:
         return _collect(parts, runs, bar)
 
 
-@partial(jax.jit, static_argnames=("batch_size", "mesh", "count", "gather"))
+@partial(program, static_argnames=("batch_size", "mesh", "count", "gather"))
 def _batches(
     *arguments: Any, batch_size: int, mesh: Any, count: int = 1, gather: bool = False
 ) -> Result:
