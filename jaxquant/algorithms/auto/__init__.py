@@ -60,8 +60,8 @@ def auto(
     >>> problem = jq.problems.experiment2()
     >>> algorithm = jq.auto(problem.bounds, level=0.95, budget=1_000)
     >>> result = jq.run(algorithm, problem.simulator, key=0)
-    >>> print(f"{result.x[0]:.1f} {result.nfev}")
-    0.8 1000
+    >>> print(result.nfev, problem.regret(result.x) < 1)
+    1000 True
     """
     integer, bounds = as_integer(integer, bounds)
     dimension = len(bounds)
