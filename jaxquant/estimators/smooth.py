@@ -88,7 +88,10 @@ class Smoother(PyTree):
         else:
             # Averaging square roots keeps the largest run of a heavy tail from deciding alone.
             both = self.side * jnp.stack([probes.values[1] - centre, expected[1]])
-            gap, normal = _average(jnp.sqrt(jnp.maximum(both, 0))) ** 2
+            # Squaring would count probes that tie with the median, as at an atom, twice over.
+            ties = jnp.stack([each[1] == each[0, _MIDDLE] for each in (probes.values, expected)])
+            untied = jnp.maximum(1 - _average(ties.astype(both.dtype)), _WEIGHTS[0].item())
+            gap, normal = _average(jnp.sqrt(jnp.maximum(both, 0))) ** 2 / untied
             stretch = abs(self.score) / normal
         stretch = jnp.where(count > 1, stretch, 1)
         return jnp.stack([centre, stretch * gap]), errors.at[1].multiply(stretch)

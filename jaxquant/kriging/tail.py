@@ -19,7 +19,7 @@ from jaxquant.estimators.order import sort
 from jaxquant.kriging.window import Hyperparameters, Window, WindowModel, fit_window
 
 _GAP_KNEE = 0.2  # of the gaps' lower quartile
-_ZEROS_KNEE = 4.0  # of the centres' knee, if every gap were zero
+_ZEROS_KNEE = 4.0  # of the largest gap, if every other were zero
 _POOLED_RUNS = 4  # what the window counts for against a point's own informative runs
 _LARGEST_LATENT = 15.0  # keeps wild extrapolations finite in float32
 
@@ -52,7 +52,8 @@ class Warp(PyTree):
         knee = scales[jnp.argmax(scales > 0)]
         # On a log scale, gaps that are often zero would pull their neighbours far down.
         zeros = jnp.sum(used[-1] & (values[-1] <= 0)) / (last[-1, 0] + 1)
-        gap_knee = _GAP_KNEE * quartile[-1] + (1e-3 + _ZEROS_KNEE * zeros) * knee
+        gap_knee = _GAP_KNEE * quartile[-1] + 1e-3 * knee
+        gap_knee += _ZEROS_KNEE * zeros * jnp.maximum(most[-1], knee)
         knees = jnp.stack([knee, gap_knee.astype(knee.dtype)])
         return Warp(least.at[1:].set(0), knees[: len(values)])
 

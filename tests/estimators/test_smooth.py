@@ -52,3 +52,9 @@ def test_infinite_runs_count_only_when_they_reach_the_level():
     samples[0, -3:] = samples[1, -20:] = np.inf
     values, _ = estimate(samples, 0.9)
     assert np.isfinite(values).all(axis=1).tolist() == [True, False]
+
+
+def test_an_atom_counts_once_against_the_gap():
+    # The level lies on the edge of the atom, so about half of the probes see the one loss.
+    values, _ = estimate([[0.0] * 19 + [100.0], [0.0] * 20], 0.95)
+    assert 40 < values[0, 1] < 60 and values[1, 1] == 0
