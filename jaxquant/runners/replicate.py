@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxquant.algorithms.arguments import as_count, as_key
 from jaxquant.algorithms.base import Algorithm
-from jaxquant.algorithms.compiling import program
+from jaxquant.algorithms.compiling import SMALL_BUDGET, program
 from jaxquant.algorithms.result import Result
 from jaxquant.runners import threads
 from jaxquant.runners.compiled import run
@@ -24,6 +24,8 @@ from jaxquant.runners.traced import as_pytree
 
 # An accelerator's default batch: at most this many runs, whose states take at most these bytes.
 BATCH_RUNS, BATCH_BYTES = 256, 2**28
+# A call costs the host about as much as a small run, so on a CPU it makes up to this many in turn.
+RUNS_A_CALL = 8
 
 
 def replicate(
@@ -64,40 +66,56 @@ def replicate(
     devices = 1 if mesh is None else mesh.size
     on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
     workers = threads.cores() if workers is None else as_count("workers", workers)
-    arguments, share = (algorithm, as_pytree(simulator), as_key(key)), -(-runs // devices)
+    job, share = (algorithm, as_pytree(simulator), as_key(key)), -(-runs // devices)
     if batch_size is None:
         batch_size = 1 if on_cpu else _accelerator_batch(algorithm, share)
     batch_size = min(as_count("batch_size", batch_size), share)
     layout = {"batch_size": batch_size, "mesh": mesh}
+    arguments, stride, count = (*job, None), devices * batch_size, 1
+    if on_cpu and mesh is None and batch_size == 1 and algorithm.task.budget <= SMALL_BUDGET:
+        stride = int(np.clip(runs // (8 * workers), 1, RUNS_A_CALL))  # keeps the workers even
+        arguments, count = (*job, np.int32(stride)), RUNS_A_CALL
 
     # Only an output tells whether JAX is tracing, since the simulator may close over a tracer.
-    opening = _batches(*arguments, np.int32(0), **layout)
+    opening = _batches(*arguments, np.int32(0), **layout, count=count)
     if isinstance(opening.fun, jax.core.Tracer):
-        whole = _batches(*arguments, 0, **layout, count=-(-share // batch_size), gather=True)
+        whole = _batches(*job, None, 0, **layout, count=-(-share // batch_size), gather=True)
         return _first(whole, runs)
 
-    starts = map(np.int32, range(devices * batch_size, runs, devices * batch_size))
+    starts = map(np.int32, range(stride, runs, stride))
     if on_cpu and mesh is None and workers > 1:
-        traced = _batches.jitted(algorithm).trace(*arguments, np.int32(0), **layout)
+        traced = _batches.jitted(algorithm).trace(*arguments, np.int32(0), **layout, count=count)
         batch = partial(traced.lower().compile(), *arguments)
         parts = threads.on_threads(opening, batch, starts, threads.safe_workers(traced, workers))
     else:
-        parts = _on_devices(opening, partial(_batches, *arguments, **layout), starts)
+        parts = _on_devices(opening, partial(_batches, *arguments, **layout, count=count), starts)
     with contextlib.closing(parts), Bar(progress, runs) as bar:
-        return _collect(parts, runs, bar)
+        return _collect(parts, runs, stride, bar)
 
 
 @partial(program, static_argnames=("batch_size", "mesh", "count", "gather"))
 def _batches(
     *arguments: Any, batch_size: int, mesh: Any, count: int = 1, gather: bool = False
 ) -> Result:
-    """`count` batches on each device, of consecutive runs from number `start`."""
+    """`count` batches on each device, of consecutive runs from number `start`.
 
-    def on_device(algorithm: Algorithm, simulator: Any, key: Any, start: Any) -> Result:
+    Unless `wanted` is None, only that many runs are made, and the other rows hold zeros.
+    """
+
+    def on_device(
+        algorithm: Algorithm, simulator: Any, key: Any, wanted: Any, start: Any
+    ) -> Result:
+        def one(number: Any) -> Result:
+            return run(algorithm, simulator, jax.random.fold_in(key, number))
+
+        def one_if_wanted(number: Any) -> Result:
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, number))
+            return lax.cond(number < start + wanted, one, lambda _: blank, number)
+
         place = 0 if mesh is None else lax.axis_index(mesh.axis_names)
         numbers = start + place * count * batch_size + jnp.arange(count * batch_size)
         results = lax.map(
-            lambda number: run(algorithm, simulator, jax.random.fold_in(key, number)),
+            one if wanted is None else one_if_wanted,
             numbers,
             batch_size=batch_size if batch_size > 1 else None,  # vmap takes both sides of a cond
         )
@@ -120,14 +138,14 @@ def _on_devices(opening: Result, batch: Callable[..., Any], starts: Any) -> Any:
         yield jax.device_get(part) if local else process_allgather(part, tiled=True)
 
 
-def _collect(parts: Iterable[Result], runs: int, bar: Bar) -> Result:
-    """Join the batches on the host as they come, without the padding of the last."""
+def _collect(parts: Iterable[Result], runs: int, stride: int, bar: Bar) -> Result:
+    """Join the parts of `stride` runs on the host as they come, without their padding."""
     whole, done = None, 0
     try:
         for part in parts:
             if whole is None:
                 whole = jax.tree.map(lambda a: np.empty((runs, *a.shape[1:]), a.dtype), part)
-            count = min(len(part.fun), runs - done)
+            count = min(stride, runs - done)
             for column, rows in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
                 column[done : done + count] = rows[:count]
             done += count

@@ -37,7 +37,7 @@ def simulate(
 ) -> Float[Array, " runs"]:
     """The flat outputs of a round, in blocks, so that only the last block has padded runs."""
     _check(simulator, key, requests.x[0])
-    size = min(int(np.clip(algorithm.task.budget // 512, 32, 1024)), algorithm.round_runs)
+    size = min(int(np.clip(algorithm.task.budget // 512, 64, 1024)), algorithm.round_runs)
     blocks = -(-algorithm.round_runs // size)
     total = requests.n.sum(dtype=jnp.int32)
     stream_keys = jax.vmap(stream_key, (None, 0))(key, requests.stream)

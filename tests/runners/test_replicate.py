@@ -22,6 +22,10 @@ def test_run_i_is_the_run_of_its_own_key_on_any_number_of_threads(precision):
     assert_same(jq.replicate(search(), LOSS, 3, runs=21, workers=1), results)
 
 
+def test_calls_of_several_runs_need_not_divide_the_runs():
+    assert_close(jq.replicate(search(), LOSS, 3, runs=67, workers=1), one_by_one(3, 67))
+
+
 def test_batches_need_not_divide_the_runs():
     assert_close(jq.replicate(search(), LOSS, 3, runs=7, batch_size=3), one_by_one(3, 7))
 
@@ -87,15 +91,15 @@ def test_ctrl_c_carries_the_finished_runs(monkeypatch):
 
     monkeypatch.setattr(Bar, "add", interrupt)
     with pytest.raises(KeyboardInterrupt) as caught:
-        jq.replicate(search(), LOSS, 3, runs=1000)
-    assert_close(caught.value.result, one_by_one(3, 4))
+        jq.replicate(search(), LOSS, 3, runs=32, workers=2)
+    assert_close(caught.value.result, one_by_one(3, 4 * 2))
 
 
 @pytest.mark.parametrize(
     ("runs", "budget", "batch"), [(7, 503, 7), (300, 503, 150), (100, 10**7, 2)]
 )
 def test_an_accelerator_gets_equal_batches_that_fit(runs, budget, batch, monkeypatch):
-    def record(*arguments, batch_size, mesh):
+    def record(*arguments, batch_size, **layout):
         raise LookupError(batch_size)
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
