@@ -28,6 +28,7 @@ BATCH_RUNS, BATCH_BYTES = 256, 2**28
 RUNS_A_CALL = 8
 
 
+@threads.one_blas_thread()
 def replicate(
     algorithm: Algorithm,
     simulator: Any,

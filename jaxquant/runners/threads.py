@@ -4,6 +4,7 @@ XLA runs the programs of one thread in turn, and those of different threads side
 """
 
 import collections
+import contextlib
 import math
 import os
 import re
@@ -13,6 +14,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be found)
+from threadpoolctl import threadpool_limits
 
 # Calls started ahead on each thread or device, so that a slow one keeps no other waiting.
 AHEAD = 4
@@ -26,6 +29,13 @@ _waits: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """OpenBLAS lets one caller at a time use its threads, so with them runs would take turns."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 def safe_workers(traced: Any, wanted: int) -> int:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from jax.tree_util import Partial
 
 import jaxquant as jq
@@ -52,6 +53,18 @@ def test_two_batches_are_under_way_at_once(monkeypatch):
     meeting, fetch = threading.Barrier(2, timeout=60), jax.device_get
     monkeypatch.setattr(jax, "device_get", lambda part: (meeting.wait(), fetch(part))[1])
     assert jq.replicate(search(), LOSS, 0, runs=6, workers=2).success.all()
+
+
+def test_blas_has_one_thread_until_the_runs_are_done(monkeypatch):
+    blas, seen = threadpoolctl.ThreadpoolController().select(user_api="blas"), []
+    if not blas.info():
+        pytest.skip("this BLAS does not say how many threads it has")
+    monkeypatch.setattr(Bar, "add", lambda *_: seen.extend(blas.info()))
+    with blas.limit(limits=2):
+        before = blas.info()
+        jq.replicate(search(), LOSS, 0, runs=3)
+        assert blas.info() == before
+    assert {library["num_threads"] for library in seen} == {1}
 
 
 @pytest.mark.parametrize(
