@@ -124,6 +124,23 @@ def contest(cases: dict[str, Runs], methods: dict) -> list[list]:
     ]
 
 
+def variants(cases: dict[str, Runs]) -> list[list]:
+    """auto beside itself in float64, and with common random numbers."""
+
+    def cell(rows: Rows | None, base: Rows) -> str:
+        if not rows:
+            return ""
+        differs = stats.mannwhitneyu(regrets(rows), regrets(base)).pvalue < 0.05
+        return median_cell(rows) + " \\*" * int(differs)
+
+    table = [["case", "auto", "in float64", "with `crn=True`"]]
+    for case, runs in cases.items():
+        if base := runs.get("auto"):
+            others = load(case, "float64").get("auto"), runs.get("auto-crn")
+            table.append([case, median_cell(base), *(cell(rows, base) for rows in others)])
+    return table
+
+
 def table_6(cases: dict[str, Runs]) -> list[list]:
     """As in the paper, S is averaged over the runs that end with G >= 0.99."""
     table = [["case", "method", "G ≥ 0.99 at the end", "mean S", "ever", "final median regret"]]
@@ -142,10 +159,12 @@ def table_6(cases: dict[str, Runs]) -> list[list]:
 
 def tables(cases: dict[str, Runs]) -> str:
     second = {case: runs for case, runs in cases.items() if case.startswith("experiment2")}
+    sharing = {case: runs for case, runs in cases.items() if runs.keys() & SHARED.keys() - {*OURS}}
     selecting, legend = INDEPENDENT | {"auto-crn": TITLES["auto-crn"]}, "[95% interval] (runs)"
     parts = {
         f"Median regret {legend}, independent noise": contest(cases, INDEPENDENT),
-        f"Median regret {legend}, common random numbers": contest(cases, SHARED),
+        f"Median regret {legend}, common random numbers": contest(sharing, SHARED),
+        f"Median regret {legend}; a star marks a difference at 5%": variants(cases),
         f"Experiment 2: mean regret {legend}": by_method(second, selecting, mean_cell),
         f"Experiment 2: true selection {legend}": by_method(second, selecting, selection_cell),
         "Table 6 of the 2019 paper, which used independent noise": table_6(cases),
