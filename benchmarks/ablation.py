@@ -99,7 +99,7 @@ SHARED = {
     "the faster growth of runs": {"algorithms.auto.pacing._HASTE": 1.0},
 }
 STUDIES = (
-    (False, INDEPENDENT, {"experiment2-deviation": 200, "trap": 40, "L3": 12}),
+    (False, INDEPENDENT, {"experiment2-deviation": 200, "trap": 40, "L2": 12, "L3": 12}),
     (True, SHARED, {"L1": 12, "outage": 20}),
 )
 
