@@ -64,11 +64,13 @@ def measure(method: str, name: str, precision: str, runs: int, replace: bool) ->
     case, stored_as = suite.load(name), report.stored_name(method, precision)
     if replace:
         records.forget(stored_as, name)
+    # JAX can fail on a NumPy constant that it has met in the other precision.
+    solved = case if precision == "float32" else suite.CASES[name]()
     missing = range(len(records.read(stored_as, name)), runs)
     for run in missing:
         start = time.process_time()
         with jax.enable_x64(precision == "float64"):
-            result = jax.block_until_ready(solve(method, case, run))
+            result = jax.block_until_ready(solve(method, solved, run))
             if not result.success:
                 print(f"{name}, {stored_as}, run {run}: {result.message}")
         seconds = time.process_time() - start
