@@ -109,6 +109,7 @@ class TailModel(PyTree):
         return values[0] + self.side * jnp.maximum(values[-1], 0), slope, deviation
 
 
+@partial(jax.jit, static_argnames=("side", "crn"))  # so that its shapes and its use share a trace
 def fit_tail(
     estimates: Estimates,
     *,
