@@ -28,14 +28,14 @@ def write(path: Any, settings: Settings, rounds: Sequence[Round], position: Posi
     """Replace the file in one step, so that it is whole whenever the process dies."""
     fields = vars(settings) | {"functions": sorted(settings.functions)}
     header = json.dumps({"format": FORMAT, "version": VERSION} | fields)
-    arrays = {"header": header} | _pack_record(rounds, len(settings.bounds)) | _pack_cache(position)
+    arrays = _pack_record(rounds, len(settings.bounds)) | _pack_cache(position)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"the folder of checkpoint {path} does not exist")
     partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
-            np.savez(file, **arrays)
+            np.savez(file, header=header, **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
@@ -101,7 +101,8 @@ def _header(archive: Any) -> dict[str, Any]:
 
 def _unpack_settings(header: dict[str, Any]) -> Settings:
     fields = {name: value for name, value in header.items() if name not in ("format", "version")}
-    return Settings(**fields | {"functions": dict.fromkeys(header["functions"])})
+    fields["functions"] = dict.fromkeys(header["functions"])
+    return Settings(**fields)
 
 
 def _pack_record(rounds: Sequence[Round], dimension: int) -> dict[str, Any]:

@@ -71,25 +71,26 @@ def replicate(
     if batch_size is None:
         batch_size = 1 if on_cpu else _accelerator_batch(algorithm, share)
     batch_size = min(as_count("batch_size", batch_size), share)
-    layout = {"batch_size": batch_size, "mesh": mesh}
-    arguments, stride, count = (*job, None), devices * batch_size, 1
+    stride, count = devices * batch_size, 1
     if on_cpu and mesh is None and batch_size == 1 and algorithm.task.budget <= SMALL_BUDGET:
         stride = int(np.clip(runs // (8 * workers), 1, RUNS_A_CALL))  # keeps the workers even
-        arguments, count = (*job, np.int32(stride)), RUNS_A_CALL
+        count = RUNS_A_CALL
+    arguments = *job, (np.int32(stride) if count > 1 else None)
+    layout = {"batch_size": batch_size, "mesh": mesh, "count": count}
 
     # Only an output tells whether JAX is tracing, since the simulator may close over a tracer.
-    opening = _batches(*arguments, np.int32(0), **layout, count=count)
+    opening = _batches(*arguments, np.int32(0), **layout)
     if isinstance(opening.fun, jax.core.Tracer):
-        whole = _batches(*job, None, 0, **layout, count=-(-share // batch_size), gather=True)
-        return _first(whole, runs)
+        layout["count"] = -(-share // batch_size)
+        return _first(_batches(*job, None, 0, **layout, gather=True), runs)
 
     starts = map(np.int32, range(stride, runs, stride))
     if on_cpu and mesh is None and workers > 1:
-        traced = _batches.jitted(algorithm).trace(*arguments, np.int32(0), **layout, count=count)
+        traced = _batches.jitted(algorithm).trace(*arguments, np.int32(0), **layout)
         batch = partial(traced.lower().compile(), *arguments)
         parts = threads.on_threads(opening, batch, starts, threads.safe_workers(traced, workers))
     else:
-        parts = _on_devices(opening, partial(_batches, *arguments, **layout, count=count), starts)
+        parts = _on_devices(opening, partial(_batches, *arguments, **layout), starts)
     with contextlib.closing(parts), Bar(progress, runs) as bar:
         return _collect(parts, runs, stride, bar)
 
