@@ -154,7 +154,8 @@ def _result(future: concurrent.futures.Future) -> Answer:
     try:
         return future.result()
     except Exception as error:
-        if "pickle" in str(error).lower():
+        # The error's type and wording differ between versions of Python.
+        if any(words in repr(error).lower() for words in ("pickl", "local object")):
             error.add_note(
                 "The executor could not send the simulator to its workers: define the function "
                 "at the top level of a module, or use loky or Dask, which can send any function."
