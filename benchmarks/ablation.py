@@ -15,11 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import stats
 
 import jaxquant as jq
 from benchmarks import suite
-from benchmarks.tables import RESULTS, Figures, markdown
+from benchmarks.tables import RESULTS, Figures, markdown, star
 from jaxquant.algorithms.auto.algorithm import Auto
 from jaxquant.algorithms.auto.pacing import Pacing, plan
 from jaxquant.kriging.tail import Warp
@@ -123,8 +122,7 @@ def regrets(name: str, runs: int, crn: bool, changes: dict[str, Any]) -> list[fl
 
 
 def cell(found: list[float], whole: list[float]) -> str:
-    star = " \\*" if stats.mannwhitneyu(found, whole).pvalue < 0.05 else ""
-    return f"{np.median(found):.2g} / {np.mean(found):.2g}{star}"
+    return f"{np.median(found):.2g} / {np.mean(found):.2g}{star(found, whole)}"
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 from benchmarks import records, suite
-from benchmarks.tables import markdown
+from benchmarks.tables import markdown, star
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "comparison.png"
 PRECISIONS = ("float32", "float64")
@@ -128,10 +128,7 @@ def variants(cases: dict[str, Runs]) -> list[list]:
     """auto beside itself in float64, and with common random numbers."""
 
     def cell(rows: Rows | None, base: Rows) -> str:
-        if not rows:
-            return ""
-        differs = stats.mannwhitneyu(regrets(rows), regrets(base)).pvalue < 0.05
-        return median_cell(rows) + " \\*" * int(differs)
+        return median_cell(rows) + star(regrets(rows), regrets(base)) if rows else ""
 
     table = [["case", "auto", "in float64", "with `crn=True`"]]
     for case, runs in cases.items():

@@ -45,3 +45,8 @@ def mean_and_error(values: Any) -> list[float]:
 def mean_cell(mean: float, error: float) -> str:
     decimals = max(1 - int(np.floor(np.log10(error))), 0) if error > 0 else 3
     return f"{mean:,.{decimals}f} ± {error:,.{decimals}f}"
+
+
+def star(sample: Any, other: Any) -> str:
+    """A cell's mark if two samples differ in a Mann-Whitney test at 5%."""
+    return " \\*" if stats.mannwhitneyu(sample, other).pvalue < 0.05 else ""
