@@ -19,7 +19,9 @@ install_import_hook(
 
 
 def pytest_configure():
-    from jaxquant.algorithms.compiling import CPU_OPTIONS  # after the hook, so that it is checked
+    from jaxquant.algorithms.core.compiling import (
+        CPU_OPTIONS,  # after the hook, so that it is checked
+    )
 
     CPU_OPTIONS["xla_backend_optimization_level"] = 0  # or it would undo the setting above
 

@@ -21,8 +21,8 @@ from benchmarks import suite
 from benchmarks.tables import RESULTS, Figures, markdown, star
 from jaxquant.algorithms.auto.algorithm import Auto
 from jaxquant.algorithms.auto.pacing import Pacing, plan
-from jaxquant.kriging.tail import Warp
-from jaxquant.search.region import lowest
+from jaxquant.algorithms.auto.region import lowest
+from jaxquant.algorithms.auto.tail_model import Warp
 
 _update = Auto._update
 

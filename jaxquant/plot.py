@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquant.algorithms.arguments import as_bounds
-from jaxquant.algorithms.result import Result, Surface
+from jaxquant._checks import as_bounds
+from jaxquant.algorithms.core.result import Result, Surface
 from jaxquant.kriging.solver import Solution
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from jaxquant import kriging, plot
-from jaxquant.algorithms.result import History, Result, Surface
+from jaxquant.algorithms.core.result import History, Result, Surface
 
 pytestmark = pytest.mark.usefixtures("float64")
 

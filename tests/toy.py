@@ -5,9 +5,9 @@ import jax.numpy as jnp
 
 from jaxquant import estimators
 from jaxquant._pytree import PyTree, static
-from jaxquant.algorithms.base import Algorithm
-from jaxquant.algorithms.state import Sizes, Verdict
-from jaxquant.algorithms.task import make_task
+from jaxquant.algorithms.core.algorithm import Algorithm
+from jaxquant.algorithms.core.state import Sizes, Verdict
+from jaxquant.task.task import make_task
 
 
 class Constant(PyTree):

@@ -16,7 +16,7 @@ import jaxquant as jq
 from benchmarks import paper, suite
 from benchmarks.speed.timing import CORES, peak_megabytes, restart_peak, timed
 from jaxquant.algorithms import etsso
-from jaxquant.runners.traced import simulate
+from jaxquant.runners.compiled.simulation import simulate
 
 QUICKSTART = Path(__file__).parents[2] / "examples" / "quickstart.py"
 

@@ -5,11 +5,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jaxquant.algorithms.arguments import as_choice
-from jaxquant.algorithms.auto import auto
-from jaxquant.algorithms.base import Algorithm
-from jaxquant.algorithms.etsso_settings import etsso_q, etsso_qml, tsso_qml
-from jaxquant.algorithms.qfei import qfei
+from jaxquant._checks import as_choice
+from jaxquant.algorithms.auto.settings import auto
+from jaxquant.algorithms.core.algorithm import Algorithm
+from jaxquant.algorithms.etsso.settings import etsso_q, etsso_qml, tsso_qml
+from jaxquant.algorithms.qfei.algorithm import qfei
 
 DEFAULT_METHOD = "auto"
 METHODS: dict[str, Callable[..., Algorithm]] = {

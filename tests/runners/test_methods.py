@@ -98,6 +98,6 @@ def test_too_small_a_budget_gets_the_smallest_that_works(method, level):
 @pytest.mark.parametrize("method", list(METHODS))
 @pytest.mark.parametrize("huge", [{"budget": 1e9}, {"bounds": BOX * 101}, {"capacity": 10**7}])
 def test_sizes_past_the_limits_are_refused_before_any_state_exists(method, huge, monkeypatch):
-    monkeypatch.delattr("jaxquant.algorithms.base.Algorithm.init")
+    monkeypatch.delattr("jaxquant.algorithms.core.algorithm.Algorithm.init")
     with pytest.raises(ValueError, match=next(iter(huge))):
         jq.Study(**{"bounds": BOX, "level": 0.9, "budget": 1e6, "key": 0, "method": method} | huge)

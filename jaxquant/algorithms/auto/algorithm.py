@@ -10,17 +10,17 @@ from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxquant._pytree import PyTree, select, static
 from jaxquant.algorithms.auto import windows
+from jaxquant.algorithms.auto.batch import choose_batch
 from jaxquant.algorithms.auto.candidates import candidates
 from jaxquant.algorithms.auto.pacing import Pacing
-from jaxquant.algorithms.auto.space import Space
+from jaxquant.algorithms.auto.region import Region, lowest
+from jaxquant.algorithms.auto.smoother import Probes, Smoother
 from jaxquant.algorithms.auto.surrogate import Surrogate
-from jaxquant.algorithms.base import Algorithm
-from jaxquant.algorithms.state import Sizes, State, Verdict
-from jaxquant.estimators.smooth import Probes, Smoother
-from jaxquant.kriging.tail import Estimates, TailModel, fit_tail
-from jaxquant.kriging.window import Hyperparameters
-from jaxquant.search.contest import choose_batch
-from jaxquant.search.region import Region, lowest
+from jaxquant.algorithms.auto.tail_model import Estimates, TailModel, fit_tail
+from jaxquant.algorithms.auto.window_model import Hyperparameters
+from jaxquant.algorithms.core.algorithm import Algorithm
+from jaxquant.algorithms.core.state import Sizes, State, Verdict
+from jaxquant.task.space import Space
 
 _FIRST_STEPS, _LATER_STEPS = 30, 8  # of a fit; later fits start from the one before
 _REACH = 0.6  # a region's radius, in widths of its window

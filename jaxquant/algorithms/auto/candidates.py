@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
-from jaxquant.algorithms.auto.space import Space
-from jaxquant.kriging.tail import TailModel
-from jaxquant.search.region import Region, lowest
+from jaxquant.algorithms.auto.region import Region, lowest
+from jaxquant.algorithms.auto.tail_model import TailModel
+from jaxquant.task.space import Space
 
 _OPTIMISM = 2.0  # standard deviations below the mean
 

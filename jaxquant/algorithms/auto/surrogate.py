@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxquant._pytree import PyTree
-from jaxquant.algorithms.task import Task
-from jaxquant.kriging.tail import TailModel
+from jaxquant.algorithms.auto.tail_model import TailModel
+from jaxquant.task.task import Task
 
 
 class Surrogate(PyTree):

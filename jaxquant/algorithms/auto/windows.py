@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquant.algorithms.finite import finite_losses
-from jaxquant.algorithms.state import State
-from jaxquant.estimators.smooth import Smoother
-from jaxquant.kriging.tail import Estimates, TailModel
-from jaxquant.search.region import lowest, remoteness
+from jaxquant.algorithms.auto.region import lowest, remoteness
+from jaxquant.algorithms.auto.smoother import Smoother
+from jaxquant.algorithms.auto.tail_model import Estimates, TailModel
+from jaxquant.algorithms.core.finite import finite_losses
+from jaxquant.algorithms.core.state import State
 
 _CONTRAST = 3.0  # a window widens if its values vary less than so many times their noise
 _LEAST_GROWTH, _MOST_GROWTH = 0.35, 1.5

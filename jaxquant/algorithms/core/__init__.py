@@ -1,0 +1,1 @@
+"""What all algorithms share: the interface, the state, the store, validation and the result."""

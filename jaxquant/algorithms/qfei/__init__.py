@@ -1,0 +1,1 @@
+"""Quantile function expected improvement, by Browne et al."""

@@ -1,0 +1,1 @@
+"""Whole optimizations inside XLA: `step`, `run` and `replicate`."""

@@ -1,0 +1,1 @@
+"""Optimizations that keep a record on the host: `minimize` and `Study`."""

@@ -1,0 +1,33 @@
+import jax
+import pytest
+
+from jaxquant.algorithms.core.compiling import SMALL_BUDGET, is_known, program
+from tests.toy import random_search
+
+
+def search(budget):
+    return random_search([(0, 2)], level=0.9, budget=budget)
+
+
+@program
+def scaled_width(algorithm, factor):
+    lower, upper = algorithm.task.bounds[0]
+    return factor**2 * (upper - lower)
+
+
+def test_an_option_that_xla_lacks_is_left_out():
+    assert is_known("xla_backend_optimization_level", 1)
+    assert not is_known("xla_no_such_option", True)
+
+
+def test_only_a_small_budget_gets_the_options():
+    small, large = search(SMALL_BUDGET), search(SMALL_BUDGET + 1)
+    with pytest.raises(ValueError, match="compiler_options"):
+        jax.jit(scaled_width.jitted(small))(small, 3.0)
+    assert jax.jit(scaled_width.jitted(large))(large, 3.0) == 18
+
+
+def test_a_program_works_alone_and_under_transformations():
+    algorithm = search(500)
+    assert scaled_width(algorithm, 3.0) == jax.jit(scaled_width)(algorithm, 3.0) == 18
+    assert jax.grad(scaled_width, 1)(algorithm, 3.0) == 12

@@ -1,0 +1,274 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import jaxquant as jq
+from jaxquant.algorithms.methods import METHODS
+from jaxquant.runners.host import checkpoint, loops
+from jaxquant.runners.host.replay import Replayer
+from tests.external_simulators import many_runs, one_run
+from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_close, assert_same, bowl
+from tests.toy import RandomSearch, random_search
+
+VERSION_1 = Path(__file__).with_name("version1.npz")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "study.npz"
+
+
+def rewrite(path, drop=(), **header):
+    with np.load(path) as archive:
+        arrays = {name: archive[name] for name in archive.files if name not in drop}
+    np.savez(path, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | header)})
+
+
+@pytest.mark.parametrize("cached", [True, False])
+@pytest.mark.parametrize(("rounds", "answers"), [(0, None), (4, None), (4, 0), (4, 1), (99, None)])
+def test_a_loaded_study_ends_like_an_unbroken_one(path, cached, rounds, answers, monkeypatch):
+    def far(rng, x, n):
+        return 1e9 + many_runs(rng, x, n)
+
+    study = answer(jq.Study(BOX, **TOY), rounds, far)
+    for request in [] if answers is None else study.ask()[:answers]:
+        study.tell(request, far(np.random.default_rng(request.seed), request.x, request.n))
+    study.save(path)
+    rewrite(path, drop=() if cached else ("cache", "cache_state"))
+
+    replayed, tell = [], Replayer._tell
+    monkeypatch.setattr(Replayer, "_tell", lambda *a: replayed.append(1) or tell(*a))
+    loaded = jq.Study.load(path)
+    loaded.result()
+    requests = loaded.ask()
+    assert len(replayed) <= 1 if cached else len(replayed) >= min(rounds, 4)
+    assert requests == study.ask()
+    unbroken = answer(jq.Study(BOX, **TOY), simulator=far)
+    assert_same(answer(loaded, simulator=far).result(), unbroken.result())
+
+
+def test_the_file_holds_raw_float64_outputs_and_added_runs(path):
+    study = jq.Study(BOX, **TOY)
+    study.add([[0.25], [0.75]], [[np.pi] * 10, [np.inf] * 10])
+    answer(study, 2).save(path)
+    with np.load(path) as archive:
+        np.testing.assert_array_equal(archive["outputs"][9:11], [np.pi, np.inf])
+        rng = np.random.default_rng(archive["seed"][2])
+        assert (archive["outputs"][20:40] == many_runs(rng, archive["x"][2], 20)).all()
+    assert_same(answer(jq.Study.load(path)).result(), answer(study).result())
+
+
+class NextRelease(RandomSearch):
+    """Has another memory, asks for other and fewer points, and likes another answer."""
+
+    def _start(self):
+        return {"rounds": jnp.zeros(3)}
+
+    def _propose(self, state, key):
+        _, x, n = super()._propose(state, jax.random.fold_in(key, 7))
+        return state.memory, x[1:], n[1:]
+
+    def _update(self, state, key):
+        verdict = super()._update(state, key)[1]
+        return {"rounds": state.memory["rounds"] + 1}, verdict.replace(row=state.store.size - 1)
+
+
+@pytest.mark.parametrize("rounds", [7, 8])  # the search is under way; only validation is left
+def test_the_record_is_enough_for_a_release_that_works_differently(path, rounds, monkeypatch):
+    def next_release(bounds, *, level, budget, direction, validation_runs, capacity=4, reps=7):
+        algorithm = NextRelease(**vars(random_search(**locals())))
+        algorithm.task.require_budget(900, "a larger design")
+        return algorithm
+
+    study = answer(jq.Study(BOX, **TOY), rounds)
+    pending, before = study.ask(), study.result()
+    study.save(path)
+    monkeypatch.setitem(METHODS, "toy", next_release)
+    loaded, counted = jq.Study.load(path), Counted(many_runs)
+    assert loaded.ask() == pending
+    result = answer(loaded, simulator=counted).result()
+    assert result.success and result.nfev == 503 == before.nfev + counted.runs
+    points = np.count_nonzero(before.replications)
+    np.testing.assert_array_equal(result.design[:points], before.design[:points])
+    assert (result.replications[:points] >= before.replications[:points]).all()
+    if rounds == 8:
+        assert_same((result.x, result.fun), (before.x, answer(study).result().fun))
+
+
+def test_the_version_1_file_opens_whole_and_finishes():
+    # Never make this file again: it stands for the files that users already have. It holds added
+    # runs, failed ones, outputs near 1e9, a round that is partly told, and a stale cache.
+    study, counted = jq.Study.load(VERSION_1), Counted(lambda *a: 1e9 + many_runs(*a))
+    with np.load(VERSION_1) as archive:
+        x, n, seed, finished = (archive[name] for name in ("x", "n", "seed", "finished"))
+    told = finished[np.cumsum(n) - 1]
+    assert [request.seed for request in study.ask()] == seed[~told].tolist() != []
+    early = study.result()
+    assert early.nfev == finished.sum() - 40
+    for point in x[told]:
+        held = early.replications[(early.design == point).all(axis=1)].sum()
+        assert held == n[told & (x == point).all(axis=1)].sum()
+    result = answer(study, simulator=counted).result()
+    assert result.success and result.nfev == 600 == early.nfev + counted.runs
+    assert abs(result.x[0] - 0.3) < 0.25 and abs(result.fun - 1e9 - 1.28) < 1
+
+
+def test_functions_are_passed_again(path, monkeypatch):
+    def constrained(bounds, *, level, budget, constraint, x0, direction=None, validation_runs=0):
+        assert constraint(1) == -1 and np.shape(x0) == (1, 1)
+        return random_search(bounds, level=level, budget=budget, validation_runs=60)
+
+    monkeypatch.setitem(METHODS, "toy", constrained)
+    options = {"constraint": np.negative, "x0": jnp.array([[0.1]])}
+    study = jq.Study(BOX, level=np.float32(0.9), budget=503.0, key=0, method="toy", **options)
+    study.save(path)
+    with pytest.raises(TypeError, match=r"Study.load\(path, constraint=...\)"):
+        jq.Study.load(path)
+    with pytest.raises(TypeError, match="without a function 'schedule'"):
+        jq.Study.load(path, constraint=np.negative, schedule=min)
+    assert jq.Study.load(path, constraint=np.negative).ask() == study.ask()
+
+
+def test_a_bad_file_gets_an_error_that_says_which(path):
+    answer(jq.Study(BOX, **TOY), 2).save(path)
+    whole = path.read_bytes()
+    for length in 0, 1, 100, len(whole) // 2, len(whole) - 1:
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            jq.Study.load(path)
+    path.write_bytes(whole)
+    rewrite(path, version=2)
+    with pytest.raises(ValueError, match="version 2, newer"):
+        jq.Study.load(path)
+    for write in (
+        lambda: path.write_text("x,loss\n"),
+        lambda: np.savez(path, weights=np.ones(3)),
+        lambda: np.savez(path, header=np.array([{}])),
+    ):
+        write()
+        foreign = path.read_bytes()
+        with pytest.raises(ValueError, match="not a jaxquant checkpoint"):
+            jq.minimize(jq.external(one_run), BOX, **TOY, checkpoint=path)
+        assert path.read_bytes() == foreign
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError("no licence")])
+@pytest.mark.parametrize(("fn", "batched"), [(one_run, False), (many_runs, True)])
+def test_minimize_resumes_without_repeating_a_run(path, error, fn, batched):
+    def solve(simulator, **options):
+        return jq.minimize(jq.external(simulator, batched=batched), BOX, **TOY, **options)
+
+    broken, mended = Counted(fn, 171, error), Counted(fn)
+    with pytest.raises((KeyboardInterrupt, jq.SimulationError)) as caught:
+        solve(broken, checkpoint=path)
+    assert caught.value.result.nfev == broken.runs
+    for _ in range(2):
+        assert_same(solve(mended, checkpoint=path), solve(fn))
+        assert broken.runs + mended.runs == 503
+
+
+def test_a_failed_run_can_go_on_from_its_error_under_another_policy(path):
+    simulator = jq.external(lambda rng, x: None if rng.random() < 0.02 else x[0])
+    with pytest.raises(jq.SimulationError) as caught:
+        jq.minimize(simulator, BOX, **TOY)
+    caught.value.study.save(path)
+    assert_same(
+        jq.minimize(simulator, BOX, **TOY, on_failure="worst", checkpoint=path),
+        jq.minimize(simulator, BOX, **TOY, on_failure="worst"),
+    )
+
+
+def test_a_jax_simulator_resumes_and_another_one_is_refused(path):
+    jq.minimize(LOSS, BOX, **TOY, checkpoint=path, callback=lambda result: result.nit == 3)
+    with pytest.raises(ValueError, match="another problem: this simulator"):
+        jq.minimize(Partial(bowl, 0.9), BOX, **TOY, checkpoint=path)
+    seen = []
+    resumed = jq.minimize(LOSS, BOX, **TOY, checkpoint=path, callback=seen.append)
+    assert seen[0].nit == 4
+    assert_same(resumed, jq.minimize(LOSS, BOX, **TOY, checkpoint=path.with_name("unbroken")))
+    assert_close(resumed, jq.minimize(LOSS, BOX, **TOY))
+
+
+@pytest.mark.parametrize(
+    "change", [{"bounds": (0, 2)}, {"level": 0.8}, {"budget": 600}, {"key": 1}, {"reps": 5}]
+)
+def test_a_file_for_another_problem_is_refused(path, change):
+    jq.Study(BOX, **TOY).save(path)
+    simulator, arguments = jq.external(one_run), TOY | {"bounds": BOX, "checkpoint": path}
+    with pytest.raises(ValueError, match=f"another problem: {next(iter(change))} is"):
+        jq.minimize(simulator, **arguments | change)
+    with pytest.raises(ValueError, match="direction is minimize there"):
+        jq.maximize(simulator, **arguments)
+
+
+def test_a_path_that_cannot_be_written_costs_no_run(path):
+    counted = Counted(one_run)
+    with pytest.raises(FileNotFoundError, match="folder"):
+        jq.minimize(jq.external(counted), BOX, **TOY, checkpoint=path / "run.npz")
+    assert counted.runs == 0
+
+
+def test_saving_takes_a_fixed_share_of_the_time_however_large_the_file(path, monkeypatch):
+    clock = {"simulating": 0.0, "saving": 0.0}
+
+    def slow(rng, x):
+        clock["simulating"] += 1
+        return one_run(rng, x)
+
+    def write(*_):
+        clock["saving"] += clock["simulating"] / 500
+
+    monkeypatch.setattr(checkpoint, "write", write)
+    monkeypatch.setattr(loops, "monotonic", lambda: sum(clock.values()))
+    jq.minimize(jq.external(slow), BOX, **TOY, checkpoint=path)
+    assert 0.02 < clock["saving"] / clock["simulating"] < 0.06
+
+
+KILLED_WHILE_SAVING = """
+import io, os, signal, sys
+import jax, numpy as np
+import jaxquant as jq
+from jaxquant.algorithms.methods import METHODS
+from jaxquant.runners.host import loops
+from tests.external_simulators import one_run
+from tests.simulators import BOX, TOY, Counted, answer
+from tests.toy import random_search
+
+def write_half_and_die(file, savez=np.savez, **arrays):
+    if counted.runs < 250:
+        return savez(file, **arrays)
+    savez(whole := io.BytesIO(), **arrays)
+    file.write(whole.getvalue()[: whole.tell() // 2])
+    file.flush()
+    os.kill(os.getpid(), signal.SIGKILL)
+
+jax.config.update("jax_disable_most_optimizations", True)
+METHODS["toy"] = random_search
+study = answer(jq.Study(BOX, **TOY), 5)
+study.ask()
+study.save(sys.argv[2])
+
+counted, np.savez = Counted(one_run), write_half_and_die
+loops.SAVE_SECONDS, loops.SAVE_SHARE = 0, np.inf
+jq.minimize(jq.external(counted), BOX, **TOY, checkpoint=sys.argv[1])
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_the_work_of_a_process_killed_while_saving_ends_like_unbroken_work(path):
+    command = [sys.executable, "-c", KILLED_WHILE_SAVING, path, study := path.with_name("other")]
+    assert subprocess.run(command, cwd=Path(__file__).parents[3]).returncode == -signal.SIGKILL
+    counted = Counted(one_run)
+    resumed = jq.minimize(jq.external(counted), BOX, **TOY, checkpoint=path)
+    assert counted.runs == 503 - 249
+    assert_same(resumed, jq.minimize(jq.external(one_run), BOX, **TOY))
+    assert_same(answer(jq.Study.load(study)).result(), answer(jq.Study(BOX, **TOY)).result())
