@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from scipy import stats
 
-from benchmarks import held_out
+from benchmarks import held_out, scarce
 from benchmarks.cases import Case, location_scale, normal_mixture, rotation, solved
 from jaxquant import problems
 
@@ -79,6 +79,17 @@ def outage() -> Case:
     return Case(normal_mixture(components, bounds, 0.99), 10**5, positive=True)
 
 
+def cliff() -> Case:
+    """In 2-D, the chance of a large loss passes 5% across a curve; the optimum is at its foot."""
+
+    def components(x: jax.Array) -> tuple:
+        cost = 10 + 20 * jnp.sum((x - np.array([0.8, 0.7])) ** 2)
+        chance = 0.2 * jax.nn.sigmoid(8 * (x[0] + 0.6 * x[1] ** 2 - 0.8))
+        return jnp.stack([1 - chance, chance]), cost + np.array([0, 30]), jnp.array([0.5, 3.0])
+
+    return Case(normal_mixture(components, [(0, 1)] * 2, 0.95), 10_000, positive=True)
+
+
 def valley() -> Case:
     """A rotated, shifted quadratic in 8-D, of condition 100, with Gumbel noise that grows aside."""
     rng = np.random.default_rng(8)
@@ -118,9 +129,19 @@ PAPER = {
     "L2": lambda: shifted(problems.rastrigin, 2),
     "L3": lambda: shifted(problems.levy, 3),
 }
-TUNING = {build.__name__: build for build in (newsvendor, trap, wells, outage, valley, hedge)}
-CASES = PAPER | TUNING | held_out.CASES
-GROUPS = {"paper": PAPER, "tuning": TUNING, "held-out": held_out.CASES, "all": CASES}
+TUNING = {
+    build.__name__: build for build in (newsvendor, trap, wells, outage, cliff, valley, hedge)
+} | scarce.TUNING
+HELD_OUT = held_out.CASES | scarce.HELD_OUT
+CASES = PAPER | TUNING | HELD_OUT
+GROUPS = {
+    "paper": PAPER,
+    "tuning": TUNING,
+    "held-out": HELD_OUT,
+    "scarce": scarce.CASES,
+    "scarce-tuning": scarce.TUNING,
+    "all": CASES,
+}
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Peers with a Gaussian process: BoTorch's qLogNEI and Optuna's GPSampler."""
+"""Peers with a Gaussian process: BoTorch's qLogNEI and log EI, and Optuna's GPSampler."""
 
 import math
 import warnings
@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import optuna
 import torch
-from botorch.acquisition import PosteriorMean, qLogNoisyExpectedImprovement
+from botorch.acquisition import LogExpectedImprovement, PosteriorMean, qLogNoisyExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
@@ -47,6 +47,33 @@ def botorch(
         return _lowest_mean(_fit(x, *observed.split(1, dim=1)), x)
 
 
+def botorch_mean(objective: Objective, replications: int) -> np.ndarray:
+    """Log EI on the sample mean, one point at a time, with the noise's variance fitted.
+
+    It improves on the best posterior mean, since the best observation is mostly luck. Each fit
+    starts from the last one, but for every tenth.
+    """
+    torch.manual_seed(objective.seed())
+    total = objective.remaining // replications
+    sobol = torch.quasirandom.SobolEngine(objective.dimension, True, objective.seed())
+
+    def observe(points: torch.Tensor) -> torch.Tensor:
+        rows = [[objective.mean(point, replications)] for point in points.numpy()]
+        return torch.tensor(rows, dtype=torch.float64)
+
+    x = sobol.draw(max(2 * objective.dimension + 4, total // 5), dtype=torch.float64)
+    y, model = observe(x), None
+    search = {"num_restarts": 4, "raw_samples": 256, "retry_on_optimization_warning": False}
+    options = {"maxiter": 30, "sample_around_best": True}
+    with warnings.catch_warnings(action="ignore"):
+        for step in range(total - len(x)):
+            model = _fit(x, y, previous=model if step % 10 else None)
+            acquisition = LogExpectedImprovement(model, model.posterior(x).mean.max().detach())
+            point, _ = optimize_acqf(acquisition, _cube(x), 1, options=options, **search)
+            x, y = torch.cat([x, point]), torch.cat([y, observe(point)])
+        return _lowest_mean(_fit(x, y), x)
+
+
 def optuna_gp(objective: Objective, replications: int, log: bool = False) -> np.ndarray:
     """GPSampler with its defaults.
 
@@ -85,6 +112,8 @@ def _fit(
     else:
         model.covar_module.load_state_dict(previous.covar_module.state_dict())
         model.mean_module.load_state_dict(previous.mean_module.state_dict())
+        if variance is None:
+            model.likelihood.load_state_dict(previous.likelihood.state_dict())
         fit_gpytorch_mll_scipy(likelihood, options={"maxiter": 10})
     return model.eval()
 

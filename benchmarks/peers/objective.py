@@ -25,6 +25,9 @@ class Objective:
     def quantile(self, point: np.ndarray, replications: int, log: bool = False) -> float:
         return float(self._ordered(point, replications, log)[self._rank(replications) - 1])
 
+    def mean(self, point: np.ndarray, replications: int) -> float:
+        return float(self._ordered(point, replications, log=False).mean())
+
     def with_variance(self, point: np.ndarray, replications: int, log: bool) -> tuple[float, float]:
         """The quantile and its exact bootstrap variance; sectioning fails on so few tail runs."""
         ordered, rank = self._ordered(point, replications, log), self._rank(replications)

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from benchmarks import records, suite
+from benchmarks import records, suite, versions
 from benchmarks.cases import Case
 from benchmarks.peers import bayesian, direct
 from benchmarks.peers.objective import Objective
@@ -14,16 +14,36 @@ PEERS = {
     "cma-es": direct.cma_es,
     "optuna": bayesian.optuna_gp,
     "botorch": bayesian.botorch,
+    "botorch-mean": bayesian.botorch_mean,
     "random-crn": direct.random_search,
     "cma-es-crn": direct.cma_es,
 }
+PACKAGES = {
+    direct.random_search: ["numpy"],
+    direct.cma_es: ["cma"],
+    bayesian.optuna_gp: ["optuna", "botorch", "torch"],
+    bayesian.botorch: ["botorch", "gpytorch", "torch"],
+    bayesian.botorch_mean: ["botorch", "gpytorch", "torch"],
+}
 MOST_POINTS = {"optuna": 100, "botorch": 160}  # a Gaussian process's cost is in its points
 MOST_CHEAP_POINTS = 5_000
+SCARCE = 500  # runs
 
 
 def choices(peer: str, case: Case) -> dict[str, list]:
     """The values to try for each setting, in the order in which the settings are chosen."""
-    # Every point gets enough replications to expect one of them in the tail.
+    if peer == "botorch-mean":
+        return {"replications": [3]}
+    counts = {"replications": _replications(peer, case)}
+    if peer in MOST_POINTS:
+        return {"log": [True, False] if case.positive else [False]} | counts
+    return counts | {"population": [1, 3]} if PEERS[peer] is direct.cma_es else counts
+
+
+def _replications(peer: str, case: Case) -> list[int]:
+    """Enough runs a point to expect one in the tail, unless that would leave too few points."""
+    if case.budget <= SCARCE:
+        return [5, 10] if peer in MOST_POINTS else [3, 5, 10, 1]
     resolvable = round(case.budget * (1 - case.problem.level))
     most = min(resolvable, MOST_POINTS.get(peer, MOST_CHEAP_POINTS))
     if case.dimension == 1:
@@ -32,10 +52,7 @@ def choices(peer: str, case: Case) -> dict[str, list]:
         points = [most // 2, most]
     else:
         points = [most // 3, most // 9, most]
-    counts = {"replications": [case.budget // count for count in points]}
-    if peer in MOST_POINTS:
-        return {"log": [True, False] if case.positive else [False]} | counts
-    return counts | {"population": [1, 3]} if PEERS[peer] is direct.cma_es else counts
+    return [case.budget // count for count in points]
 
 
 def tune(peer: str, name: str) -> dict:
@@ -49,7 +66,8 @@ def tune(peer: str, name: str) -> dict:
     options = choices(peer, case)
     best = {setting: values[0] for setting, values in options.items()}
     for setting, values in options.items():
-        best = min((best | {setting: value} for value in values), key=score)
+        if len(values) > 1:
+            best = min((best | {setting: value} for value in values), key=score)
     return best
 
 
@@ -58,7 +76,9 @@ def stored_run(peer: str, name: str, run: int, settings: dict) -> dict:
     for row in records.read(peer, name):
         if (row["run"], row["settings"]) == (run, settings):
             return row
-    return records.add(peer, name, run, settings, *timed_run(peer, name, run, settings))
+    x, seconds = timed_run(peer, name, run, settings)
+    version = versions.of_packages(*PACKAGES[PEERS[peer]])
+    return records.add(peer, name, run, settings, x, seconds, version=version)
 
 
 def timed_run(peer: str, name: str, run: int, settings: dict) -> tuple[np.ndarray, float]:
