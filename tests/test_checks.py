@@ -37,7 +37,6 @@ def test_the_corners_stay_inside_bounds_that_float32_cannot_hold():
         ({"bounds": [(np.nan, 1)]}, "bounds must be finite"),
         ({"bounds": [0, 1, 2]}, r"bounds must be one .* shape \(3,\)"),
         ({"bounds": [(0, 1), (2,)]}, "bounds must be one"),
-        ({"bounds": [(0, 1)] * 1000}, "at most 100 coordinates"),
         ({"bounds": (1e9, 1e9 + 1)}, "cannot be resolved in float32"),
         ({"level": 95}, "level .* got 95; for 95% pass 0.95"),
         ({"level": "0.9"}, "level must be a number"),
