@@ -3,16 +3,14 @@
 Each has `predict(x[q, d]) -> (mean[q, m], variance[q, m])`, as the kriging models do.
 """
 
-from jaxquant.surfaces.convex import fit_convex
-from jaxquant.surfaces.emulator import Emulator
-from jaxquant.surfaces.emulator_fit import fit_emulator
+from jaxquant.surfaces.emulator import Emulator, fit_emulator
 from jaxquant.surfaces.errors import integrated_squared_error, worst_case_error
 from jaxquant.surfaces.least_squares import crn_estimates, fit_least_squares
-from jaxquant.surfaces.lipschitz import fit_lipschitz
 from jaxquant.surfaces.reweighting import fit_reweighted
 from jaxquant.surfaces.sampled import sample_surface
 from jaxquant.surfaces.scattering import random_search
 from jaxquant.surfaces.series import fit_series
+from jaxquant.surfaces.shape_constrained import fit_convex, fit_lipschitz
 
 __all__ = [
     "Emulator",

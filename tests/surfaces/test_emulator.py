@@ -5,9 +5,8 @@ import pytest
 from scipy import optimize, stats
 
 from jaxquant.surfaces import fit_emulator
-from jaxquant.surfaces.emulator import cell_widths
-from jaxquant.surfaces.emulator_basis import magic_points, sampling_variance
-from jaxquant.surfaces.emulator_fit import GRID
+from jaxquant.surfaces.emulator import GRID, cell_widths
+from jaxquant.surfaces.emulator.basis import magic_points, sampling_variance
 
 X = np.linspace(0, 1, 15)[:, None]
 QUERY = np.array([[0.1], [0.45], [0.82]])

@@ -16,8 +16,7 @@ from jaxquant.algorithms.core.finite import finite_losses
 from jaxquant.algorithms.core.state import Sizes, State, Verdict
 from jaxquant.estimators.order import rank, sort
 from jaxquant.search import latin_hypercube, log_expected_improvement
-from jaxquant.surfaces.emulator import Emulator, posterior
-from jaxquant.surfaces.emulator_fit import GRID, TRANSFORMS, emulate
+from jaxquant.surfaces.emulator import GRID, TRANSFORMS, Emulator, emulate, posterior
 from jaxquant.task.task import Task, make_task
 
 MAX_POINTS = 2_000
@@ -138,7 +137,7 @@ class QFEI(Algorithm):
     def _update(self, state: State, key: Key[Array, ""]) -> tuple[_Memory, Verdict]:
         store, estimates = state.store, state.estimates
         curves = finite_losses(estimates.curve, store.used)
-        earlier = state.memory.objective.emulator._models.hyperparameters
+        earlier = state.memory.objective.emulator.hyperparameters
         objective = self._fit(store.x, curves, store.replications, earlier)
         # Eq. 37, but a point whose quantile was seen to be infinite comes after all the others.
         emulated = objective.predict(store.x)[0][:, 0]

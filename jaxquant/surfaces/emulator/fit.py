@@ -14,8 +14,8 @@ from jaxquant.estimators import quantile
 from jaxquant.kriging import Hyperparameters, Model, fit_cokriging
 from jaxquant.kriging._checks import as_floats, check_finite
 from jaxquant.kriging.fitting import typical_lengthscale
-from jaxquant.surfaces.emulator import Emulator, cell_widths
-from jaxquant.surfaces.emulator_basis import dot, magic_points, principal_modes, sampling_variance
+from jaxquant.surfaces.emulator.basis import dot, magic_points, principal_modes, sampling_variance
+from jaxquant.surfaces.emulator.model import Emulator, cell_widths
 
 TRANSFORMS = ("principal", "none", "log")
 # Dense at both ends, where quantile functions are steep; the outermost are 4e-5 from 0 and 1.

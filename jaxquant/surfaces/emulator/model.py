@@ -1,4 +1,4 @@
-"""A model of the output's whole distribution at every point, through its quantile function."""
+"""The fitted emulator, and what it says of the output's distribution."""
 
 from functools import partial
 from numbers import Integral
@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxquant._pytree import PyTree, static
 from jaxquant.estimators._inputs import as_levels
-from jaxquant.kriging import Model
+from jaxquant.kriging import Hyperparameters, Model
 from jaxquant.kriging._checks import as_floats
-from jaxquant.surfaces.emulator_basis import dot
+from jaxquant.surfaces.emulator.basis import dot
 
 
 class Emulator(PyTree):
@@ -41,6 +41,11 @@ class Emulator(PyTree):
 
     def __repr__(self) -> str:
         return f"Emulator(basis of shape {jnp.shape(self.basis)}, transform={self.transform!r})"
+
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        """Those of the kriging models, one a component, stacked along a first axis."""
+        return self._models.hyperparameters
 
     def predict(self, x: Any, levels: Any = None) -> tuple[Array, Array]:
         """The quantiles of `predict_quantiles`, and their variances Σ R_j(p)² MSE_j(x)."""

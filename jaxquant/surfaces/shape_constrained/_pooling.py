@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquant.surfaces._arguments import as_data, as_positive, as_variances, is_traced
-from jaxquant.surfaces._programs import import_clarabel
+from jaxquant.surfaces.shape_constrained._programs import import_clarabel
 
 MOST_POINTS = 4_000  # time grows as n³, and memory as n²
 TOUCHING = 1e-5  # a constraint this near to binding, in standard deviations, counts as binding

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from scipy import linalg, sparse
 
 from jaxquant._pytree import PyTree
-from jaxquant.surfaces import _programs as programs
 from jaxquant.surfaces._arguments import Prediction, as_floats, as_positive, as_queries
-from jaxquant.surfaces._pooling import TOUCHING, Output, pool, refuse_tracers
-from jaxquant.surfaces._programs import Pairs, Vector
+from jaxquant.surfaces.shape_constrained import _programs as programs
+from jaxquant.surfaces.shape_constrained._pooling import TOUCHING, Output, pool, refuse_tracers
+from jaxquant.surfaces.shape_constrained._programs import Pairs, Vector
 
 
 class ConvexSurface(PyTree):
