@@ -1,6 +1,8 @@
 """Settings for the tests and the docstring examples."""
 
+import os
 import sys
+import tempfile
 from typing import get_args
 
 import jax
@@ -12,6 +14,7 @@ from jaxtyping import AbstractArray, install_import_hook
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time goes into compiling, not running.
 jax.config.update("jax_disable_most_optimizations", True)
+SHIPPED_OPTIONS = {}
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -37,12 +40,39 @@ sys.modules["shape_checks"] = sys.modules[__name__]
 install_import_hook("jaxquant", "shape_checks.checked")
 
 
-def pytest_configure():
-    from jaxquant.algorithms.core.compiling import (
-        CPU_OPTIONS,  # after the hook, so that it is checked
-    )
+def pytest_configure(config):
+    from jaxquant.algorithms.core import compiling  # after the hook, so that it is checked
 
-    CPU_OPTIONS["xla_backend_optimization_level"] = 0  # or it would undo the setting above
+    SHIPPED_OPTIONS.update(compiling.CPU_OPTIONS)
+    compiling.CPU_OPTIONS["xla_backend_optimization_level"] = 0  # or it would undo the above
+    # The workers inherit the folder, so they share their programs, and never the user's own.
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXQUANT_CACHE"] = folder.name
+
+
+@pytest.fixture
+def shipped_compiler(monkeypatch):
+    """Compile with the settings that users get."""
+    monkeypatch.setattr("jaxquant.algorithms.core.compiling.CPU_OPTIONS", SHIPPED_OPTIONS)
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs compiled during a test."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture

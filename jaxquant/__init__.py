@@ -2,8 +2,10 @@
 
 from jaxquant import estimators, kriging, plot, problems, search, surfaces
 from jaxquant.algorithms.auto.settings import auto
+from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.requests import Requests
-from jaxquant.algorithms.core.result import Result, Status
+from jaxquant.algorithms.core.result import Result
+from jaxquant.algorithms.core.status import Status
 from jaxquant.algorithms.etsso.settings import etsso_q, etsso_qml, tsso_qml
 from jaxquant.algorithms.qfei.algorithm import qfei
 from jaxquant.runners.compiled.replicate import replicate
@@ -12,8 +14,19 @@ from jaxquant.runners.external import external
 from jaxquant.runners.failures import SimulationError
 from jaxquant.runners.host.optimize import maximize, minimize
 from jaxquant.runners.host.study import Study
+from jaxquant.task.measures import CVaR, Mean, Quantile
+from jaxquant.task.parameters import Choice, Integer, Real
+
+__version__ = "0.2.0"
 
 __all__ = [
+    "Algorithm",
+    "CVaR",
+    "Choice",
+    "Integer",
+    "Mean",
+    "Quantile",
+    "Real",
     "Requests",
     "Result",
     "SimulationError",

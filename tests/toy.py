@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jaxquant import estimators
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.core.state import Sizes, Verdict
+from jaxquant.algorithms.core.requests import Requests
+from jaxquant.algorithms.core.state import Incumbent, Sizes
+from jaxquant.task.space import as_space
 from jaxquant.task.task import make_task
 
 
@@ -25,47 +27,60 @@ class RandomSearch(Algorithm):
 
     @property
     def sizes(self):
-        return Sizes(self.capacity, 3 * self.reps, self.task.budget // self.reps + 1)
+        return Sizes(self.capacity, 3, 3 * self.reps, self.task.room // self.reps + 1)
 
-    def _start(self):
-        return ()
+    @property
+    def asynchronous(self):
+        return True
 
-    def _estimate(self, outputs, where):
-        return self.task.sign * estimators.quantile(outputs, self.task.level[None], where)[0]
+    def summarize(self, outputs, where):
+        return jnp.stack([measure(goal, outputs, where) for goal in self.task.goals])
 
-    def _propose(self, state, key):
-        new = self.task.from_unit(jax.random.uniform(key, (2, self.task.dimension)))
-        x = jnp.concatenate([new, state.store.x[state.verdict.row][None]])
-        has_room = state.store.size + jnp.arange(2) < self.capacity
-        return (), x, self.reps * jnp.append(has_room, state.store.size > 0)
+    def initial_design(self, key):
+        x = self.task.space.decide(jax.random.uniform(key, (2, self.task.dimension)))
+        return Requests(x, jnp.full(2, self.reps))
 
-    def _update(self, state, key):
-        losses = jnp.where(state.store.used, state.estimates, jnp.inf)
-        row = jnp.argmin(losses).astype(jnp.int32)
-        variance = jnp.ones_like(losses[row])
-        return (), Verdict(row, losses[row], variance, self.task.level, jnp.array(True))
+    def propose(self, state, key):
+        x = jnp.concatenate([self.initial_design(key).x, state.incumbent.x[None]])
+        out = 0 if state.pending is None else jnp.count_nonzero(state.pending.n)
+        has_room = state.store.size + out + jnp.arange(2) < self.capacity
+        return Requests(x, self.reps * jnp.append(has_room, True))
 
-    def _model(self, state):
-        return Constant(state.verdict.loss), self.task.level[None]
+    def update(self, state, told, key):
+        losses = score = state.estimates[:, 0]
+        for goal, values in zip(self.task.limits, state.estimates.T[1:], strict=True):
+            score += 100 * jnp.maximum(values - goal.loss_threshold, 0)
+        row = jnp.argmin(jnp.where(state.store.used, score, jnp.inf))
+        return (), Incumbent(state.store.x[row], losses[row], jnp.ones_like(losses[row]))
+
+    def models(self, state):
+        row = jnp.argmax((state.store.x == state.incumbent.x[None]).all(axis=1))
+        pairs = zip(state.estimates[row], self.task.goals, strict=True)
+        return [(Constant(loss), jnp.array([goal.level])) for loss, goal in pairs]
+
+
+def measure(goal, outputs, where):
+    if goal.risk == "mean":
+        return jnp.mean(goal.losses(outputs), where=where)
+    if goal.risk == "cvar":
+        return estimators.cvar(goal.losses(outputs), goal.loss_level, where)
+    return goal.sign * estimators.quantile(goal.sign * goal.losses(outputs), goal.level, where)
 
 
 def random_search(
     bounds,
     *,
-    level,
+    level=None,
     budget,
     direction="minimize",
+    risk="var",
+    objective=None,
+    subject_to=(),
+    confidence=0.95,
     reps=20,
     capacity=16,
     validation_runs=0,
     on_failure="raise",
 ):
-    task = make_task(
-        bounds,
-        level=level,
-        budget=budget,
-        direction=direction,
-        validation_runs=validation_runs,
-        on_failure=on_failure,
-    )
-    return RandomSearch(task, reps, capacity)
+    options = {name: value for name, value in locals().items() if name not in ("reps", "capacity")}
+    return RandomSearch(make_task(as_space(options.pop("bounds")), **options), reps, capacity)

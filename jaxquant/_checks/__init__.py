@@ -25,7 +25,6 @@ from jaxquant._checks.data import (
     check_replications,
 )
 from jaxquant._checks.kinds import ArrayLike, BoundsLike, Count, JaxSimulator, KeyLike, Scalar
-from jaxquant._checks.points import as_points
 from jaxquant._checks.settings import (
     MAX_BUDGET,
     as_choice,
@@ -62,7 +61,6 @@ __all__ = [
     "as_levels",
     "as_mask",
     "as_operands",
-    "as_points",
     "as_positive",
     "as_queries",
     "as_samples",

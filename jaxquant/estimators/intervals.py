@@ -147,8 +147,10 @@ def _tail_interval(
     return jnp.where(enough, ends, _order_interval(values, valid, level).at[1].set(jnp.inf))
 
 
-def _hall_pivots(skewness: Float[Array, ""]) -> Float[Array, "2"]:
+def _hall_pivots(
+    skewness: Float[Array, ""], score: Array | float = NORMAL_QUANTILE
+) -> Float[Array, "2"]:
     """Return the upper and lower quantiles of a studentized mean, given the mean's skewness."""
-    shifted = jnp.array([NORMAL_QUANTILE, -NORMAL_QUANTILE], skewness.dtype) - skewness / 6
+    shifted = score * jnp.array([1, -1], skewness.dtype) - skewness / 6
     root = jnp.cbrt(1 + skewness * shifted)
     return 3 * shifted / (root**2 + root + 1)

@@ -1,14 +1,25 @@
-"""What every algorithm is asked to do: the box, the level, the direction and the budget."""
+"""What an algorithm is asked to do: the space, the objective, the limits and the budget."""
 
+import difflib
+import math
+from collections.abc import Collection, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import ArrayLike, Float, Int
 
-from jaxquant._checks import as_bounds, as_choice, as_count, as_level
+from jaxquant._checks import as_choice, as_count, as_level
 from jaxquant._pytree import PyTree, static
+from jaxquant.task.goal import Goal
+from jaxquant.task.measures import Limit, Measure, measure_of
+from jaxquant.task.space import Space
+
+MOST_LIMITS = 8
+# Budgets in one bucket share their programs. Past the last, where memory counts, buckets double.
+BUCKETS = 2**10, 2**12, 20_000, 2**17, 2**18, 2**20
+# The asymptotic test of a limit is not trusted with fewer runs, or fewer in the tail of a CVaR.
+_FEWEST_FOR_A_MEAN = 10
 
 
 class SmallBudget(ValueError):
@@ -18,89 +29,201 @@ class SmallBudget(ValueError):
 
 
 class Task(PyTree):
-    """Algorithms minimize losses, which are `sign` times the simulator's outputs."""
+    """A problem as an algorithm takes it. Numbers are traced, and sizes are static and coarse.
 
-    bounds: Float[Array, "d 2"]
-    level: Float[Array, ""]
-    budget: int = static()
-    direction: str = static()
-    validation_runs: int = static()
+    Attributes:
+        space: The decisions that may be tried.
+        objective: The measure whose losses are to be lowest.
+        limits: The measures that must stay within their thresholds.
+        confidence: How sure the test of the limits must be.
+        budget: The most runs, `validation_runs` among them.
+        validation_runs: The fresh runs that assess the answer.
+        outputs: The name of each output that a measure takes; None for a simulator's only one.
+        room: A static bound on the runs, from which an algorithm takes the sizes of its arrays.
+    """
+
+    space: Space
+    objective: Goal
+    limits: tuple[Goal, ...]
+    confidence: Float[ArrayLike, ""]
+    budget: Int[ArrayLike, ""]
+    validation_runs: Int[ArrayLike, ""]
+    outputs: tuple[str | None, ...] = static()
     on_failure: str = static()
-    risk: str = static()
+    room: int = static(default=0)
+    validation_room: int = static(default=0)
+
+    @property
+    def goals(self) -> tuple[Goal, ...]:
+        return self.objective, *self.limits
 
     @property
     def dimension(self) -> int:
-        return self.bounds.shape[-2]
+        return self.space.dimension
 
     @property
-    def sign(self) -> int:
-        return 1 if self.direction == "minimize" else -1
+    def dtype(self) -> Any:
+        return jnp.result_type(self.space.bounds)
 
     @property
-    def search_budget(self) -> int:
+    def search_budget(self) -> Any:
         return self.budget - self.validation_runs
 
-    @property
-    def free(self) -> Array:
-        """Which coordinates can move."""
-        return self.bounds[:, 1] > self.bounds[:, 0]
+    def with_budget(self, budget: int, validation_runs: int, extra_room: int = 0) -> "Task":
+        """Another budget, with room for runs that it is not charged for. Sizes never shrink."""
+        room = max(self.room, bucket(int(budget) + extra_room))
+        usual = room // (2 if self.limits else 4)
+        needed = 0 if not validation_runs else usual if validation_runs <= usual else room
+        return self.replace(
+            budget=np.asarray(budget, np.int32),
+            validation_runs=np.asarray(validation_runs, np.int32),
+            room=room,
+            validation_room=max(self.validation_room, needed),
+        )
 
-    def from_unit(self, unit: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
-        lower, upper = (jnp.broadcast_to(side, unit.shape) for side in self.bounds.T)
-        return jnp.clip((1 - unit) * lower + unit * upper, lower, upper)
+    def select_outputs(self, outputs: Any) -> list[Any]:
+        """From what a simulator returned, the entry for each of `self.outputs`."""
+        if not isinstance(outputs, Mapping):
+            if self.outputs != (None,):
+                raise ValueError(
+                    f"the measures name the outputs {list(self.outputs)}, so the simulator must "
+                    f"return a dict such as {{{self.outputs[0]!r}: ...}}, not a bare number"
+                )
+            return [outputs]
+        if self.outputs == (None,):
+            if len(outputs) != 1:
+                raise ValueError(
+                    f"the simulator returns the outputs {list(outputs)}: say which to optimize, "
+                    f"as in objective=jq.Quantile({next(iter(outputs), 'loss')!r}, 0.95)"
+                )
+            return list(outputs.values())
+        for name in self.outputs:
+            if name not in outputs:
+                close = difflib.get_close_matches(str(name), list(map(str, outputs)), n=1)
+                hint = f" Did you mean {close[0]!r}?" if close else ""
+                raise ValueError(
+                    f"the simulator has no output {name!r}, only {list(outputs)}.{hint}"
+                )
+        return [outputs[name] for name in self.outputs]
 
-    def to_unit(self, x: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
-        """The place of `x` in the unit cube; 0 in a fixed coordinate."""
-        lower, upper = (jnp.broadcast_to(side, x.shape) for side in self.bounds.T)
-        return (x - lower) / jnp.where(upper > lower, upper - lower, 1)
+    def evidence_runs(self, bools: Collection[str | None] = ()) -> int:
+        """The fewest fresh runs that could show every limit, if the outputs named are bools."""
+        runs = [self._evidence(goal, self.outputs[goal.column] in bools) for goal in self.limits]
+        return max(runs, default=0)
+
+    def _evidence(self, goal: Goal, is_bool: bool) -> int:
+        if goal.risk == "var":
+            chance = 1 - float(goal.loss_level)
+        elif goal.risk == "cvar":
+            return round(_FEWEST_FOR_A_MEAN / (1 - float(goal.loss_level)))
+        else:
+            chance = float(goal.loss_threshold) + (goal.sign < 0)
+            if not is_bool or not 0 < chance < 1:
+                return _FEWEST_FOR_A_MEAN
+        # The exact test is passed at the earliest by so many runs without one beyond the limit.
+        return math.ceil(math.log1p(-float(self.confidence)) / math.log1p(-chance))
 
     def require_budget(self, runs: int, purpose: str) -> None:
         """Refuse a budget that leaves the search fewer than `runs`."""
         if self.search_budget < runs:
-            validation = f" and {self.validation_runs} validation runs" * (self.validation_runs > 0)
-            error = SmallBudget(
-                f"budget={self.budget} is too small for {purpose}{validation}: "
-                f"the smallest budget that works is {runs + self.validation_runs}"
-            )
-            error.smallest = runs + self.validation_runs
-            raise error
+            fresh = int(self.validation_runs)
+            validation = f" and {fresh} validation runs" * (fresh > 0)
+            raise small_budget(int(self.budget), f"{purpose}{validation}", int(runs) + fresh)
+
+
+def small_budget(budget: int, purpose: str, smallest: int) -> SmallBudget:
+    error = SmallBudget(
+        f"budget={budget} is too small for {purpose}: the smallest budget that works is {smallest}"
+    )
+    error.smallest = smallest
+    return error
+
+
+def bucket(runs: int) -> int:
+    return next((size for size in BUCKETS if runs <= size), 1 << (runs - 1).bit_length())
 
 
 def make_task(
-    bounds: Any,
+    space: Space,
     *,
-    level: Any,
     budget: Any,
+    level: Any = None,
+    risk: Any = "var",
+    objective: Any = None,
     direction: Any = "minimize",
+    subject_to: Any = (),
+    confidence: Any = 0.95,
     validation_runs: Any = 0,
     on_failure: Any = "raise",
-    risk: Any = "var",
 ) -> Task:
     """Check the arguments that all algorithms share."""
-    return Task(
-        # Traced bounds have no values to check; they let a researcher map over boxes.
-        bounds=bounds if isinstance(bounds, jax.core.Tracer) else _inside(as_bounds(bounds)),
-        level=jnp.asarray(as_level("level", level), dtype=float),
-        budget=as_count("budget", budget),
-        direction=as_choice("direction", direction, ("minimize", "maximize")),
-        validation_runs=as_count("validation_runs", validation_runs, least=0),
-        on_failure=as_choice("on_failure", on_failure, ("raise", "worst")),
-        risk=as_choice("risk", risk, ("var", "cvar")),
-    )
-
-
-def _inside(bounds: np.ndarray) -> Float[Array, "d 2"]:
-    """The bounds in JAX's precision, rounded inwards so that no point leaves the user's box."""
-    with np.errstate(over="ignore"):
-        rounded = bounds.astype(jnp.result_type(float))
-    lower, upper = rounded.T
-    free = bounds[:, 0] < bounds[:, 1]
-    inner_lower = np.where(free & (lower < bounds[:, 0]), np.nextafter(lower, upper), lower)
-    inner_upper = np.where(free & (upper > bounds[:, 1]), np.nextafter(upper, lower), upper)
-    lost = ~np.isfinite(rounded).all(axis=1) | (free & (inner_lower >= inner_upper))
-    if lost.any():
+    measure, limits = as_objective(objective, level, risk), as_limits(subject_to)
+    measures = [measure, *(limit.measure for limit in limits)]
+    outputs = tuple(dict.fromkeys(each.output for each in measures))
+    if None in outputs and len(outputs) > 1:
         raise ValueError(
-            f"bounds {bounds[lost][0].tolist()} cannot be resolved in {rounded.dtype}: "
-            "shift or scale that coordinate, or switch on jax_enable_x64"
+            f"with the named outputs {[name for name in outputs if name]}, every measure needs a "
+            "name, the objective too: pass objective=jq.Mean('cost') or the like"
         )
-    return jnp.asarray(np.stack([inner_lower, inner_upper], axis=1))
+    confidence = as_level("confidence", confidence)
+    if confidence < 0.5:
+        raise ValueError(f"confidence must be at least 0.5, such as 0.95, got {confidence}")
+    minimizes = as_choice("direction", direction, ("minimize", "maximize")) == "minimize"
+    goals = tuple(
+        Goal.of(
+            limit.measure,
+            1 if limit.side == "<=" else -1,
+            outputs.index(limit.measure.output),
+            limit.threshold,
+        )
+        for limit in limits
+    )
+    task = Task(
+        space=space,
+        objective=Goal.of(measure, 1 if minimizes else -1, 0),
+        limits=goals,
+        confidence=np.asarray(confidence, jnp.result_type(float)),
+        budget=np.int32(0),
+        validation_runs=np.int32(0),
+        outputs=outputs,
+        on_failure=as_choice("on_failure", on_failure, ("raise", "worst")),
+    )
+    for goal in task.goals:
+        if goal.level in (0, 1) or goal.loss_level in (0, 1):
+            raise ValueError(
+                f"a level is too close to {goal.level:.0f} for {task.dtype} to tell them apart, "
+                "and for any budget to reach: pass a less extreme level"
+            )
+    fresh = as_count("validation_runs", validation_runs, least=0)
+    return task.with_budget(as_count("budget", budget), fresh)
+
+
+def as_objective(objective: Any, level: Any, risk: Any) -> Measure:
+    """The measure that `objective` is, or that its short form `level` and `risk` stands for."""
+    risk = as_choice("risk", risk, ("var", "cvar", "mean"))
+    if objective is None:
+        if level is None and risk != "mean":
+            raise TypeError("say what to optimize: pass level, such as 0.95, or objective")
+        if level is not None and risk == "mean":
+            raise TypeError(f"risk='mean' takes no level, got level={level!r}")
+        return measure_of(risk, None, level)
+    if not isinstance(objective, Measure):
+        raise TypeError(f"objective must be a Quantile, CVaR or Mean, got {objective!r}")
+    if level is not None or risk != "var":
+        raise TypeError("level and risk are the short form of objective: pass one or the other")
+    return objective
+
+
+def as_limits(subject_to: Any) -> tuple[Limit, ...]:
+    limits = subject_to if isinstance(subject_to, list | tuple) else [subject_to]
+    limits = () if subject_to is None else tuple(limits)
+    for limit in limits:
+        if not isinstance(limit, Limit):
+            hint = " For a known function of x, use constraint." * callable(limit)
+            raise TypeError(
+                "subject_to must be a list of limits, such as [jq.Quantile('wait', 0.95) <= 30], "
+                f"got {limit!r}.{hint}"
+            )
+    if len(limits) > MOST_LIMITS:
+        raise ValueError(f"subject_to takes at most {MOST_LIMITS} limits, got {len(limits)}")
+    return limits

@@ -1,158 +1,209 @@
 """The default algorithm: two-level co-kriging in trust regions, with allocation.
 
-Each part of the model, the centre and the gap, has a window of its own: the points near the best
-one. A round chooses a batch from candidates in those windows, and fits the parts again.
+A round chooses a batch from candidates near the best point, and fits the model again.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
-from jaxquant._pytree import PyTree, select, static
-from jaxquant.algorithms.auto import windows
-from jaxquant.algorithms.auto.batch import choose_batch
+from jaxquant._pytree import PyTree, static
+from jaxquant.algorithms.auto.batch import Posterior, choose_batch
 from jaxquant.algorithms.auto.candidates import candidates
-from jaxquant.algorithms.auto.pacing import Pacing
+from jaxquant.algorithms.auto.measure_model import MeasureModel, for_each
+from jaxquant.algorithms.auto.pacing import LEAST_REPS, Pacing, Shapes
 from jaxquant.algorithms.auto.region import Region, lowest
 from jaxquant.algorithms.auto.smoother import Probes, Smoother
 from jaxquant.algorithms.auto.surrogate import Surrogate
-from jaxquant.algorithms.auto.tail_model import Estimates, TailModel, fit_tail
-from jaxquant.algorithms.auto.window_model import Hyperparameters
+from jaxquant.algorithms.auto.windows import Focus
 from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.core.state import Sizes, State, Verdict
-from jaxquant.task.space import Space
+from jaxquant.algorithms.core.requests import Requests, Round
+from jaxquant.algorithms.core.state import Incumbent, Sizes, State
 
-_FIRST_STEPS, _LATER_STEPS = 30, 8  # of a fit; later fits start from the one before
+MOST_POINTS = 100_000
 _REACH = 0.6  # a region's radius, in widths of its window
 _ENDING = 0.7  # the share of the search after which every round tries the predicted best
 _TRIAL_PERIOD = 3  # before that, one round in so many does
+_MOST_PENDING = 96  # of the requests that are out, the latest so many are taken into account
+_OTHER_CHOICE = 0.3  # how far apart two values of a choice are: as two typical points of an axis
 
 
 class Memory(PyTree):
-    model: TailModel
-    overview: TailModel  # the last model whose windows held every point
-    growth: Float[Array, " parts"]  # the factor by which each window should widen
+    measures: tuple[MeasureModel, ...]  # the objective's, then each limit's
     leaders: Int[Array, " batch"]  # rows of the best points, the best first
-    designed: Bool[Array, ""]
+    plan: Any = None  # with limits, the points that are to meet them
 
 
 class Auto(Algorithm):
-    space: Space
-    smoother: Smoother
-    x0: Float[Array, "given d"]
-    pacing: Pacing = static()
-    capacity: int = static()
+    """Built by `auto`. With limits that gives the subclass in `limits.py`."""
+
+    smoothers: tuple[Smoother, ...]  # one for each goal
+    x0: Float[ArrayLike, "given d"]
     crn: bool = static()
+    most_points: int | None = static()  # None for as many as the search can reach
 
     @property
     def shares_randomness(self) -> bool:
         return self.crn
 
     @property
+    def asynchronous(self) -> bool:
+        return True
+
+    @property
+    def capacity(self) -> int:
+        return self.most_points or min(Shapes.of(self.task).points + len(self.x0), MOST_POINTS)
+
+    @property
+    def pacing(self) -> Pacing:
+        return Pacing.of(self.task, self.crn)
+
+    @property
     def sizes(self) -> Sizes:
-        pacing = self.pacing
-        design_runs = (pacing.design + len(self.x0)) * pacing.first_reps
-        runs = max(design_runs, pacing.batch * pacing.last_reps)
-        return Sizes(self.capacity, runs, pacing.points // pacing.batch + 1)
+        shapes, room = Shapes.of(self.task), self.task.room
+        requests = max(shapes.design + len(self.x0), shapes.batch * (shapes.stages * self.crn or 1))
+        reps = max(LEAST_REPS, room // shapes.window)
+        runs = max(room // 4, (2 * self.task.dimension + 2) * reps) + len(self.x0) * reps
+        iterations = shapes.points // shapes.batch + 1
+        return Sizes(self.capacity, requests, room if self.crn else runs, iterations)
 
-    def _start(self) -> Memory:
-        parts, dimension = self.smoother.parts, self.task.dimension
-        blank = jnp.zeros((parts, self._window_rows))
-        nothing = Estimates(jnp.zeros((*blank.shape, dimension)), blank, blank, blank, blank > 0)
-        typical = Hyperparameters.typical(parts, dimension)
-        shapes = jax.eval_shape(self._fit, nothing, typical, jnp.int32(0))
-        model = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        window = model.parts.window.replace(width=jnp.ones((parts, dimension)))
-        model = model.replace(parts=model.parts.replace(hyperparameters=typical, window=window))
-        leaders = jnp.zeros(self.pacing.batch, jnp.int32)
-        return Memory(model, model, jnp.zeros(parts), leaders, jnp.array(False))
+    def start(self, key: Key[Array, ""]) -> Memory:
+        shapes, space = Shapes.of(self.task), self.task.space
+        window = min(shapes.window, self.capacity)
+        measures = (MeasureModel.blank(each, space, window, self.crn) for each in self.smoothers)
+        return Memory(tuple(measures), jnp.zeros(shapes.batch, jnp.int32))
 
-    def _estimate(self, outputs: Array, where: Array) -> Probes:
-        return self.smoother.probe(self.task.sign * outputs, where)
+    def summarize(self, outputs: Array, where: Array) -> list[Probes]:
+        losses = self._losses(outputs, where)
+        return for_each(lambda smoother, each: smoother.probe(each, where), self.smoothers, losses)
 
-    def _propose(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Array, Array]:
-        """The design, which has runs in the first round, and a batch, which has in the others."""
-        starting = ~state.memory.designed | (state.store.size == 0)
-        design = jnp.concatenate([self.x0, self.space.design(key, self.pacing.design)])
-        wanted = starting & self.space.feasible(design) & ~jnp.tril(_same(design), -1).any(axis=1)
-        design_runs = jnp.where(wanted, self.pacing.first_reps, 0)
-        batch, runs = self._choose(state, key)
-        if self.crn:
-            batch, runs = self._in_stages(state, batch, runs)
-        x = jnp.concatenate([design, batch])
-        n = jnp.concatenate([design_runs, jnp.where(starting, 0, runs)])
-        return state.memory.replace(designed=jnp.array(True)), x, n
+    def initial_design(self, key: Key[Array, ""]) -> Requests:
+        space, pacing = self.task.space, self.pacing
+        x = jnp.concatenate([self.x0, space.design(key, pacing.shapes.design, pacing.design)])
+        wanted = jnp.arange(len(x)) < len(self.x0) + pacing.design
+        wanted &= space.feasible(x) & ~jnp.tril(_same(x), -1).any(axis=1)
+        return Requests(x, jnp.where(wanted, pacing.first_reps, 0))
 
-    def _choose(self, state: State, key: Array) -> tuple[Array, Array]:
-        """A batch from among the best points so far and new candidates, and the runs of each."""
-        store, memory, size = state.store, state.memory, self.pacing.batch
-        reps = self._reps(state)
-        new = candidates(memory.model, self._regions(state), self.space, key)
-        x = jnp.concatenate([store.x[memory.leaders], new])
-        has_room = (jnp.arange(len(x)) < size) | (store.size + size <= store.capacity)
-        allowed = has_room & self.space.feasible(x)
+    def propose(self, state: State, key: Key[Array, ""]) -> Requests:
+        """A batch from among the best points so far and new candidates."""
+        store, memory, space, pacing = state.store, state.memory, self.task.space, self.pacing
+        size, reps = pacing.shapes.batch, self._reps(state)
+        out, is_out = _latest(state.pending, store.x)
+        x = jnp.concatenate([store.x[memory.leaders], self._candidates(state, key), out])
+        place, same = jnp.arange(len(x)), _same(x)
+        has_room = (place < size) | (store.size + is_out.sum() + size <= store.capacity)
+        allowed = has_room & space.feasible(x) & (place < len(x) - len(out))
+        if self.crn:  # a second request would repeat the random numbers of the one that is out
+            allowed &= ~(same[:, len(x) - len(out) :] & is_out[None]).any(axis=1)
         # The predicted best point seldom teaches most, but only a simulated one can be the answer.
-        ending = store.runs + 2 * size * reps >= _ENDING * self.task.search_budget
-        try_best = ending | memory.model.mostly_shared | (state.steps % _TRIAL_PERIOD == 0)
-        mean, covariance, noise = memory.model.posterior(self.task.to_unit(x), reps)
-        chosen, real = choose_batch(mean, covariance, noise, allowed, _same(x), size, try_best)
-        return x[chosen], jnp.where(real, reps, 0)
+        ending = state.spent + 2 * size * reps >= _ENDING * self.task.search_budget
+        try_best = ending | self._mostly_shared(state) | (state.steps % _TRIAL_PERIOD == 0)
+        objective, *limits = self._posteriors(state, space.to_unit(x), reps)
+        chosen, real = choose_batch(objective, limits, allowed, same, size, try_best, is_out)
+        batch = self._batch(state, x[chosen], jnp.where(real, reps, 0))
+        return self._in_stages(state, batch) if self.crn else batch
+
+    def update(self, state: State, told: Round, key: Key[Array, ""]) -> tuple[Memory, Incumbent]:
+        store, space, focus = state.store, self.task.space, self._focus(state)
+        measures = for_each(
+            lambda model, *own: model.refit(*own, store, space, focus, self.crn),
+            state.memory.measures,
+            self.smoothers,
+            state.estimates,
+        )
+        return self._lead(state.replace(memory=state.memory.replace(measures=tuple(measures))), key)
+
+    def models(self, state: State) -> list[tuple[Any, Array]]:
+        return [
+            (Surrogate(model.local, model.overview, self.task.space.box), jnp.array([goal.level]))
+            for model, goal in zip(state.memory.measures, self.task.goals, strict=True)
+        ]
+
+    # Limits change the rules from here to `_radius`.
+
+    def _losses(self, outputs: Array, where: Array) -> list[Array]:
+        return [goal.losses(outputs) for goal in self.task.goals]
+
+    def _lead(self, state: State, key: Array) -> tuple[Memory, Incumbent]:
+        """The simulated points with the lowest posterior means."""
+        model, store = state.memory.measures[0], state.store
+        x = store.x[model.rows]
+        mean, variance = model.local.predict(self.task.space.to_unit(x))
+        mean = jnp.where(model.finite & self.task.space.feasible(x), mean, jnp.inf)
+        order = lowest(mean, len(state.memory.leaders))
+        order = jnp.where(mean[order] < jnp.inf, order, order[0])
+        best = Incumbent(x[order[0]], mean[order[0]], variance[order[0]])
+        return state.memory.replace(leaders=model.rows[order]), best
+
+    def _candidates(self, state: State, key: Array) -> Float[Array, "q d"]:
+        model = state.memory.measures[0].local
+
+        def promise(unit: Array, optimism: Array | float) -> Array:
+            mean, variance = model.predict(unit)
+            return (optimism * jnp.sqrt(variance) - mean) / model.warp.knee.max()
+
+        return candidates(promise, self._regions(state), self.task.space, key)
+
+    def _posteriors(self, state: State, unit: Array, reps: Array) -> list[Posterior]:
+        return [Posterior(*state.memory.measures[0].local.posterior(unit, reps))]
+
+    def _batch(self, state: State, x: Array, runs: Array) -> Requests:
+        return Requests(x, runs)
+
+    def _radius(self, state: State) -> Float[Array, "parts d"]:
+        return reach(state.memory.measures[0])
+
+    def _regions(self, state: State) -> Region:
+        """The whole box while the windows hold every point; then as wide as each should be."""
+        space, sees_all = self.task.space, state.store.size <= Shapes.of(self.task).window
+        radius = jnp.maximum(jnp.where(sees_all, 1, self._radius(state)), space.least_radius[None])
+        centre = space.to_unit(state.store.x[state.memory.leaders[0]])
+        return jax.vmap(Region.around, (None, 0))(centre, radius * space.free[None])
+
+    def _focus(self, state: State) -> Focus:
+        store, space, lead = state.store, self.task.space, state.memory.leaders[0]
+        offsets = space.to_unit(store.x) - space.to_unit(store.x[lead])[None]
+        if space.categorical is not None:
+            differs = store.x != store.x[lead][None]
+            offsets = jnp.where(space.categorical[None], _OTHER_CHOICE * differs, offsets)
+        recent = store.last_chunk >= store.runs - len(state.memory.leaders) * self._reps(state)
+        return Focus(lead, offsets, recent, state.steps == 0, state.asked)
 
     def _reps(self, state: State) -> Int[Array, ""]:
-        return self.pacing.reps(
-            state.store.runs, state.store.size, state.memory.model.mostly_shared
-        )
+        return self.pacing.reps(state.spent, state.store.size, self._mostly_shared(state))
 
-    def _in_stages(self, state: State, batch: Array, runs: Array) -> tuple[Array, Array]:
+    def _mostly_shared(self, state: State) -> Bool[Array, ""]:
+        return jnp.stack([model.local.mostly_shared for model in state.memory.measures]).any()
+
+    def _in_stages(self, state: State, batch: Requests) -> Requests:
         """The batch under common random numbers, where more points do not average the error out.
 
         So the tail's window keeps one point with many runs, which measures that error for all.
         """
-        model, anchor = state.memory.model, self.pacing.anchor_reps
-        needs_anchor = model.mostly_shared & (model.parts.window.replications[-1].max() < anchor)
+        window, anchor = state.memory.measures[-1].local.parts.window, self.pacing.anchor_reps
+        needs_anchor = self._mostly_shared(state) & (window.replications[-1].max() < anchor)
+        x, runs = jnp.asarray(batch.x), jnp.asarray(batch.n)
         wanted = runs.at[0].max(jnp.where(needs_anchor, anchor, 0))
-        stages = self.pacing.in_stages(state.store.locate(batch, runs)[1], wanted)
-        return jnp.repeat(batch, stages.shape[1], axis=0), (stages * (runs[:, None] > 0)).ravel()
+        stages = self.pacing.in_stages(state.store.locate(x, runs)[1], wanted)
+        return Requests(
+            jnp.repeat(x, stages.shape[1], axis=0), (stages * (runs[:, None] > 0)).ravel()
+        )
 
-    def _regions(self, state: State) -> Region:
-        """The whole box while the windows hold every point; then as wide as each should be."""
-        memory = state.memory
-        radius = _REACH * memory.model.parts.window.width * jnp.maximum(memory.growth, 1)[:, None]
-        radius = jnp.where(state.store.size <= self.pacing.window, 1, radius)
-        radius = jnp.maximum(radius, self.space.least_radius[None]) * self.task.free[None]
-        centre = self.task.to_unit(state.store.x[memory.leaders[0]])
-        return jax.vmap(Region.around, (None, 0))(centre, radius)
 
-    def _update(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Verdict]:
-        store, memory = state.store, state.memory
-        unit, round_runs = self.task.to_unit(store.x), self.pacing.batch * self._reps(state)
-        rows = windows.choose_rows(state, unit, round_runs, self._window_rows)
-        estimates, infinite = windows.gather(state, unit, rows, self.smoother)
-        steps = jnp.where(state.steps == 0, _FIRST_STEPS, _LATER_STEPS).astype(jnp.int32)
-        model = self._fit(estimates, memory.model.parts.hyperparameters, steps)
+def reach(model: MeasureModel) -> Float[Array, "parts d"]:
+    """How far from the best point each part's window should let the search go."""
+    return _REACH * model.local.parts.window.width * jnp.maximum(model.growth, 1)[:, None]
 
-        mean, deviation = model.predict(estimates.x[0])
-        eligible = estimates.used[0] & ~infinite[0] & self.space.feasible(store.x[rows[0]])
-        order = lowest(jnp.where(eligible, mean, jnp.inf), self.pacing.batch)
-        leaders, best = rows[0, jnp.where(eligible[order], order, order[0])], order[0]
-        loss = jnp.where(eligible[best], mean[best], jnp.inf)
-        verdict = Verdict(leaders[0], loss, deviation[best] ** 2, self.task.level, jnp.array(True))
 
-        sees_all = (store.size <= self.pacing.window) | (state.steps == 0)
-        overview = select(sees_all, model, memory.overview)
-        return Memory(model, overview, windows.growth(model), leaders, memory.designed), verdict
-
-    def _fit(self, estimates: Estimates, start: Hyperparameters, steps: Array) -> TailModel:
-        level, side = self.smoother.level, self.smoother.side
-        return fit_tail(estimates, level=level, side=side, crn=self.crn, start=start, steps=steps)
-
-    def _model(self, state: State) -> tuple[Surrogate, Array]:
-        memory = state.memory
-        return Surrogate(memory.model, memory.overview, self.task), self.task.level[None]
-
-    @property
-    def _window_rows(self) -> int:
-        return min(self.pacing.window, self.capacity)
+def _latest(pending: Requests | None, like: Array) -> tuple[Array, Array]:
+    """The points of the last requests that are out, and which of those rows are real."""
+    if pending is None:
+        return like[:0], jnp.zeros(0, bool)
+    is_out = jnp.asarray(pending.n) > 0
+    rows = lowest(-jnp.cumsum(is_out, dtype=like.dtype) * is_out, min(len(is_out), _MOST_PENDING))
+    return jnp.asarray(pending.x, like.dtype)[rows], is_out[rows]
 
 
 def _same(x: Float[Array, "q d"]) -> Bool[Array, "q q"]:

@@ -1,55 +1,133 @@
-"""Choose a batch of points whose runs best decide which candidate is the lowest."""
+"""Choose a batch of points whose runs best decide which candidate is the lowest that is feasible."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxquant.search import log_expected_improvement
+
+_LIKELY, _SAFE = -0.7, -0.03  # logarithms of the chance to meet all limits
+
+
+class Posterior(NamedTuple):
+    """A measure at the candidates: a sum of independent parts, each with its own `noise`.
+
+    A limit's mean is measured from its threshold, so that it holds below zero.
+    """
+
+    mean: Float[Array, " q"]
+    covariance: Float[Array, "parts q q"]
+    noise: Float[Array, "parts q"]
+
+    @property
+    def variance(self) -> Float[Array, " q"]:
+        total = _diagonal(self.covariance).sum(axis=0)
+        return jnp.maximum(total, jnp.finfo(total.dtype).tiny)
+
+    def after_runs_at(self, index: Array, made: Array | bool = True) -> "Posterior":
+        column = made * self.covariance[:, index] / jnp.sqrt(self._observed()[:, index, None])
+        return self._replace(covariance=self.covariance - column[:, :, None] * column[:, None, :])
+
+    def gain(self, weights: Float[Array, " q"], targets: Float[Array, "parts q q"]) -> Array:
+        """The weighted variance that runs at each candidate would take out of some quantities.
+
+        `targets[:, i, j]` is the covariance of quantity i with candidate j.
+        """
+        taken = jnp.matmul(weights, targets**2, precision="highest") / self._observed()
+        return jnp.nan_to_num(taken.sum(axis=0))
+
+    def _observed(self) -> Array:
+        return jnp.maximum(_diagonal(self.covariance), 0) + self.noise
 
 
 def choose_batch(
-    mean: Float[Array, " q"],
-    covariance: Float[Array, "parts q q"],
-    noise: Float[Array, "parts q"],
+    objective: Posterior,
+    limits: Sequence[Posterior],
     allowed: Bool[Array, " q"],
     same: Bool[Array, "q q"],
     size: int,
     lead_first: Array,
+    pending: Bool[Array, " out"],
 ) -> tuple[Int[Array, " size"], Bool[Array, " size"]]:
     """The indices of `size` different candidates, and which of them are real choices.
 
-    The posterior is a sum of independent parts, each observed with its own `noise`. The lowest
-    mean leads. A rival that trails by g, with standard deviation s, has an expected improvement
-    whose derivative in s² is φ(g / s) / 2s. Each choice in turn is the candidate whose runs would
-    take the most variance out of all those differences, weighted by that derivative. Without
-    noise this explores like EI; among a few noisy rivals it allocates like OCBA; and on a noisy
-    bowl it steps back from the minimum, to where the runs say most about its place. With
-    `lead_first`, the first choice is the lead itself.
+    The lowest mean leads. A rival that trails by g, with standard deviation s, has an expected
+    improvement whose derivative in s² is φ(g / s) / 2s. Each choice in turn is the candidate whose
+    runs would take the most variance out of all those differences, weighted by that derivative.
+    Without noise this explores like EI; among a few noisy rivals it allocates like OCBA; and on a
+    noisy bowl it steps back from the minimum, to where the runs say most about its place.
+
+    With limits the lead must be likely to meet them, and a rival counts as far as it may. The
+    variance of a limit counts too, where a better point is in doubt. With `lead_first`, the first
+    choice is the lead itself. The last candidates are requests that are out, where `pending`.
     """
-    lead = jnp.argmin(jnp.where(allowed, mean, jnp.inf))
+    measures, first_out = [objective, *limits], len(allowed) - len(pending)
+
+    def expect(index: Array, measures: list[Posterior]) -> list[Posterior]:
+        return [each.after_runs_at(first_out + index, pending[index]) for each in measures]
+
+    if len(pending):
+        measures = jax.lax.fori_loop(0, len(pending), expect, measures)
+    lead, stakes = _lead_and_stakes(objective, limits, allowed)
     rivals = allowed & ~same[lead]
 
-    def choose(carry: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], tuple]:
-        covariance, left = carry
-        with_differences = covariance - covariance[:, lead][:, None, :]
-        spread = (_diagonal(with_differences) - with_differences[:, :, lead]).sum(axis=0)
-        weights = _weights(mean - mean[lead], spread, rivals)
-        total = jnp.maximum(_diagonal(covariance), 0) + noise
-        gain = jnp.sum(
-            jnp.matmul(weights, with_differences**2, precision="highest") / total, axis=0
-        )
-        choice = jnp.argmax(jnp.where(left, jnp.nan_to_num(gain), -1))
-        choice = jnp.where(lead_first & (turn == 0), lead, choice)
-        column = covariance[:, choice] / jnp.sqrt(total[:, choice, None])
-        covariance -= column[:, :, None] * column[:, None, :]
-        return (covariance, left & ~same[choice]), (choice, left[choice])
+    def choose(carry: tuple[list[Posterior], Array], turn: Array) -> tuple[tuple, tuple]:
+        measures, left = carry
+        gain = _gain(measures[0], measures[1:], lead, rivals, stakes)
+        choice = jnp.where(lead_first & (turn == 0), lead, jnp.argmax(jnp.where(left, gain, -1)))
+        measures = [each.after_runs_at(choice) for each in measures]
+        return (measures, left & ~same[choice]), (choice, left[choice])
 
-    return jax.lax.scan(choose, (covariance, allowed), jnp.arange(size))[1]
+    return jax.lax.scan(choose, (measures, allowed), jnp.arange(size))[1]
+
+
+def _lead_and_stakes(
+    objective: Posterior, limits: Sequence[Posterior], allowed: Array
+) -> tuple[Array, Array | None]:
+    """The lead, and the logarithm of what each candidate would gain on a safe one if feasible."""
+    mean = jnp.where(allowed, objective.mean, jnp.inf)
+    if not limits:
+        return jnp.argmin(mean), None
+    chance = jnp.where(allowed, sum(log_ndtr(_slack(each)) for each in limits), -jnp.inf)
+    likely = chance > _LIKELY
+    lead = jnp.where(likely.any(), jnp.argmin(jnp.where(likely, mean, jnp.inf)), jnp.argmax(chance))
+    deviation = jnp.sqrt(objective.variance)
+    worst, best = jnp.max(mean + deviation, where=allowed, initial=-jnp.inf), mean.min()
+    safe = jnp.min(mean, where=chance > _SAFE, initial=2 * worst - best)
+    return lead, jnp.where(allowed, log_expected_improvement(mean, deviation, safe), -jnp.inf)
+
+
+def _gain(
+    objective: Posterior,
+    limits: Sequence[Posterior],
+    lead: Array,
+    rivals: Array,
+    stakes: Array | None,
+) -> Float[Array, " q"]:
+    """Weights are kept as logarithms until they are compared, since all may be far below one."""
+    with_differences = objective.covariance - objective.covariance[:, lead][:, None, :]
+    variance = (_diagonal(with_differences) - with_differences[:, :, lead]).sum(axis=0)
+    gap = objective.mean - objective.mean[lead]
+    density = -(gap**2 / variance + jnp.log(variance)) / 2
+    slacks = list(map(_slack, limits))
+    chances = list(map(log_ndtr, slacks))
+    weights = [jnp.where(rivals & (variance > 0), density + sum(chances), -jnp.inf)]
+    for limit, slack, chance in zip(limits, slacks, chances, strict=True):
+        # The chance Φ(z) to meet a limit moves with its variance s² by about φ(z) / 2s².
+        weights.append(stakes + sum(chances) - chance - slack**2 / 2 - jnp.log(limit.variance))
+    logs = jnp.nan_to_num(jnp.stack(weights), nan=-jnp.inf)
+    scaled = jnp.exp(logs - logs.max()) * (logs > jnp.finfo(logs.dtype).min)
+    targets = [with_differences, *(limit.covariance for limit in limits)]
+    return sum(map(Posterior.gain, [objective, *limits], scaled, targets))
+
+
+def _slack(limit: Posterior) -> Array:
+    return jnp.clip(-limit.mean / jnp.sqrt(limit.variance), -1e3, 1e3)
 
 
 def _diagonal(matrices: Array) -> Array:
     return jnp.diagonal(matrices, axis1=1, axis2=2)
-
-
-def _weights(gap: Array, variance: Array, rivals: Array) -> Array:
-    """φ(gap / s) / s up to a factor, through logarithms, since all may be far below one."""
-    logs = jnp.where(rivals & (variance > 0), -(gap**2 / variance + jnp.log(variance)), -jnp.inf)
-    return jnp.nan_to_num(jnp.exp((logs - logs.max()) / 2))

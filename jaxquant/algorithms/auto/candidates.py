@@ -1,18 +1,22 @@
-"""New points that are worth a place in the contest for the next batch."""
+"""New points that are worth a thought when the next batch is chosen."""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
 from jaxquant.algorithms.auto.region import Region, lowest
-from jaxquant.algorithms.auto.tail_model import TailModel
 from jaxquant.task.space import Space
+
+# How much points of the unit cube promise, given an optimism; of order one, and higher is better.
+Promise = Callable[[Array, Array | float], Array]
 
 _OPTIMISM = 2.0  # standard deviations below the mean
 
 
 def candidates(
-    model: TailModel, regions: Region, space: Space, key: Key[Array, ""]
+    value: Promise, regions: Region, space: Space, key: Key[Array, ""]
 ) -> Float[Array, "q d"]:
     """Decisions from `regions`, which stacks one for each part of the model.
 
@@ -24,11 +28,11 @@ def candidates(
     finest = jax.tree.map(lambda leaf: leaf[0], regions)
 
     def promise(unit: Array, optimism: Array | float) -> Array:
-        mean, deviation = model.predict(unit)
-        value = (optimism * deviation - mean) / model.warp.knee.max()
+        if space.categorical is not None:
+            unit = jnp.where(space.categorical[None], space.to_unit(space.decide(unit)), unit)
         if space.constraint is None:
-            return value
-        return jnp.where(space.feasible(space.decide(unit)), value, -jnp.inf)
+            return value(unit, optimism)
+        return jnp.where(space.feasible(space.decide(unit)), value(unit, optimism), -jnp.inf)
 
     def climb(start: Array, optimism: Array) -> Array:
         return finest.climb(lambda unit: promise(unit[None], optimism)[0], start, steps)

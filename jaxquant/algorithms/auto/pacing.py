@@ -4,75 +4,104 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
+
+from jaxquant.task.goal import Goal
+from jaxquant.task.task import Task
 
 LEAST_REPS = 8
 _ANCHOR_TAIL_RUNS = 100
-_HASTE = 4.0
-_HASTE_RUNS, _HASTE_POINTS = 0.125, 0.75  # shares of the search and of a window that come first
+_SHARED_GROWTH = 4.0
+_EARLY_RUNS, _EARLY_POINTS = 0.125, 0.75  # shares of the search and of a window that come first
+
+
+class Shapes(NamedTuple):
+    """The static sizes, which serve every budget up to the task's room."""
+
+    window: int
+    batch: int
+    design: int
+    points: int
+    stages: int
+
+    @staticmethod
+    def of(task: Task) -> "Shapes":
+        dimension, most_points = task.dimension, task.room // LEAST_REPS
+        window = min(32 + 16 * dimension, 82 + 6 * dimension, 240)
+        doublings = max(0, round(math.log2(most_points / window))) + 1
+        return Shapes(
+            window=window,
+            batch=max(3, window // 14),
+            design=max(2 * dimension + 2, window // 2),
+            points=2 * min(most_points, window * (2 + doublings)) + 1,
+            stages=max(doublings + 2, int(math.log2(most_points / 5))) + 1,
+        )
 
 
 class Pacing(NamedTuple):
     """A new point gets `first_reps` runs, doubled whenever the runs spent have doubled.
 
-    So the points in the `window` always hold about half of all the runs, while the number of
-    points grows only with the logarithm of the budget. All counts of runs are stages: `first_reps`
-    times a power of two.
+    So the points in a window always hold about half of all the runs, while the number of points
+    grows only with the logarithm of the budget. All counts of runs are stages: `first_reps` times
+    a power of two.
     """
 
-    runs: int
-    window: int
-    batch: int
-    design: int
-    points: int
-    first_reps: int
-    last_reps: int
-    anchor_reps: int
+    shapes: Shapes
+    runs: Int[ArrayLike, ""]
+    design: Int[Array, ""]
+    first_reps: Int[Array, ""]
+    last_stage: Int[Array, ""]
+    anchor_reps: Int[Array, ""]
+
+    @staticmethod
+    def of(task: Task, crn: bool) -> "Pacing":
+        shapes, runs = Shapes.of(task), task.search_budget
+        reaches_tail = jnp.round(1 / jnp.stack(list(map(tail_chance, task.goals))).min())
+        affordable = jnp.floor(runs / (1.2 * shapes.window))
+        first_reps = jnp.maximum(LEAST_REPS, jnp.minimum(reaches_tail, affordable)).astype(
+            jnp.int32
+        )
+        doublings = jnp.maximum(0, jnp.round(jnp.log2(runs / (shapes.window * first_reps)))) + 1
+        anchor = jnp.maximum(first_reps, jnp.minimum(_ANCHOR_TAIL_RUNS * reaches_tail, runs / 5))
+        anchor_stage = jnp.floor(jnp.log2(anchor / first_reps)).astype(jnp.int32)
+        last_stage = jnp.maximum(doublings + 2, anchor_stage) if crn else doublings
+        design = jnp.clip(runs // first_reps // 4, 2 * task.dimension + 2, shapes.design)
+        anchor_reps = first_reps << anchor_stage
+        return Pacing(shapes, runs, design, first_reps, last_stage.astype(jnp.int32), anchor_reps)
 
     def reps(self, spent: Array, points: Array, shared: Array) -> Int[Array, ""]:
         """Noise that is `shared` falls only with the runs of one point, so those grow faster."""
-        searched = (spent > _HASTE_RUNS * self.runs) & (points > _HASTE_POINTS * self.window)
-        haste = jnp.where(shared & searched, _HASTE, 1)
-        stage = jnp.round(jnp.log2(haste * spent / (self.window * self.first_reps)))
-        last = (self.last_reps // self.first_reps).bit_length() - 1
-        return self.first_reps << jnp.clip(stage, 0, last).astype(jnp.int32)
+        window = self.shapes.window
+        searched = (spent > _EARLY_RUNS * self.runs) & (points > _EARLY_POINTS * window)
+        factor = jnp.where(shared & searched, _SHARED_GROWTH, 1)
+        stage = jnp.round(jnp.log2(factor * spent / (window * self.first_reps)))
+        return self.first_reps << jnp.clip(stage, 0, self.last_stage).astype(jnp.int32)
 
     def in_stages(self, held: Int[Array, " q"], wanted: Int[Array, " q"]) -> Int[Array, "q stages"]:
         """Requests that take points from `held` runs to `wanted`, or else to their next stage.
 
         Simulators that are seeded once a request share their random numbers only if all points
-        grow through the same stages. Past the last, they grow in steps of `last_reps`.
+        grow through the same stages. Past the last, they grow in steps of its size.
         """
-        count = (self.last_reps // self.first_reps).bit_length()
-        stages = jnp.asarray(self.first_reps * 2 ** np.arange(count), jnp.int32)[None]
-        held, last = held[:, None], self.last_reps
+        numbers = jnp.minimum(jnp.arange(self.shapes.stages, dtype=jnp.int32), self.last_stage)
+        stages = (self.first_reps << numbers)[None]
+        held, last = held[:, None], self.first_reps << self.last_stage
         following = jnp.where(stages > held, stages, (held // last + 1) * last)
         target = jnp.maximum(following.min(axis=1, keepdims=True), wanted[:, None])
         ends = jnp.concatenate([held, jnp.clip(stages[:, :-1], held, target), target], axis=1)
         return jnp.diff(ends)
 
 
-def plan(dimension: int, level: float, runs: int, crn: bool) -> Pacing:
-    """The pacing for a search of so many `runs`."""
-    window = min(32 + 16 * dimension, 82 + 6 * dimension, 240)
-    reaches_tail = round(1 / min(level, 1 - level))
-    first_reps = max(LEAST_REPS, min(reaches_tail, int(runs / (1.2 * window))))
-    doublings = max(0, round(math.log2(runs / (window * first_reps)))) + 1
-    anchor = max(first_reps, min(_ANCHOR_TAIL_RUNS * reaches_tail, runs / 5))
-    anchor_doublings = int(math.log2(anchor / first_reps))
-    return Pacing(
-        runs=runs,
-        window=window,
-        batch=max(3, window // 14),
-        design=max(2 * dimension + 2, min(window // 2, runs // first_reps // 4)),
-        points=2 * min(runs // first_reps, window * (2 + doublings)) + 1,
-        first_reps=first_reps,
-        last_reps=first_reps << (max(doublings + 2, anchor_doublings) if crn else doublings),
-        anchor_reps=first_reps << anchor_doublings,
-    )
+def tail_chance(goal: Goal) -> Array:
+    """The share of the runs that decide a measure. A mean limited within (0, 1) may be a chance."""
+    level = goal.level
+    if goal.risk == "mean":
+        limit = 0.5 if goal.threshold is None else goal.threshold
+        level = jnp.where((limit > 0) & (limit < 1), limit, 0.5)
+    return jnp.minimum(level, 1 - level)
 
 
-def least_runs(dimension: int, level: float) -> int:
-    """Enough for a design and as many points again, and for two runs in the tail."""
-    return max(2 * (2 * dimension + 2) * LEAST_REPS, round(2 / min(level, 1 - level)))
+def least_runs(task: Task) -> int:
+    """Enough for a design and as many points again, and for two runs in the objective's tail."""
+    level = 0.5 if task.objective.risk == "mean" else float(task.objective.level)
+    return max(2 * (2 * task.dimension + 2) * LEAST_REPS, round(2 / min(level, 1 - level)))

@@ -6,6 +6,7 @@ with a few tens of runs a point, no section reaches the tail.
 """
 
 from functools import partial
+from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxquant._pytree import PyTree, static
 from jaxquant.estimators.order import rank, sort
+from jaxquant.task.goal import Goal
 
+_NEAR_THE_MEDIAN = 0.25
 _GRID = np.linspace(-2, 2, 17)  # in bandwidths
 _MIDDLE = len(_GRID) // 2
 _WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
@@ -27,7 +30,7 @@ class Probes(PyTree):
     """What is kept of one point's runs: order statistics at the centre and at the tail."""
 
     values: Float[Array, "2 grid"]
-    excess: Float[Array, "2"]  # for CVaR: the sums of (y - q)+ and of its square
+    excess: Float[Array, "2"]  # for CVaR: the sums of (y - q)+ and of its square; or the variance
 
     @property
     def rough(self) -> Array:
@@ -38,13 +41,22 @@ class Probes(PyTree):
 class Smoother(PyTree):
     """Estimates the `level` quantile or CVaR of losses as a centre plus `side` times a gap.
 
-    With `side` 0 the level is too near the median for that, and the centre is the estimate.
+    With `side` 0 the measure is the mean, or too near the median for that, and the centre is
+    the estimate.
     """
 
     level: Float[Array, ""]
     score: Float[Array, ""]  # the normal score of the level
     risk: str = static()
     side: int = static()
+
+    @staticmethod
+    def of(goal: Goal) -> "Smoother":
+        level = 0.5 if goal.risk == "mean" else float(goal.loss_level)
+        side = int(np.sign(level - 0.5)) if abs(level - 0.5) >= _NEAR_THE_MEDIAN else 0
+        side = int(level >= 0.5) if goal.risk == "cvar" else side
+        numbers = (jnp.asarray(value, float) for value in (level, NormalDist().inv_cdf(level)))
+        return Smoother(*numbers, goal.risk, side)
 
     @property
     def parts(self) -> int:
@@ -53,6 +65,11 @@ class Smoother(PyTree):
     def probe(self, losses: Float[Array, " n"], where: Bool[Array, " n"]) -> Probes:
         """The part that depends on the sample's size, kept small since it compiles once a size."""
         count = where.sum(dtype=jnp.int32)
+        if self.risk == "mean":
+            mean = losses[0] + jnp.mean(losses - losses[0], where=where)  # exact for a constant
+            mean = jnp.where(jnp.isnan(mean), jnp.max(losses, where=where, initial=-jnp.inf), mean)
+            variance = jnp.sum((losses - mean) ** 2, where=where) / (count - 1)
+            return Probes(jnp.full((2, len(_GRID)), mean), jnp.full(2, variance))
         ordered = sort(jnp.where(where, losses, jnp.inf))
         # Infinite runs that are too few to reach the level must not make the estimate infinite.
         first = 1 + jnp.sum(ordered == -jnp.inf, dtype=jnp.int32)
@@ -69,6 +86,8 @@ class Smoother(PyTree):
         self, probes: Probes, count: Int[Array, ""]
     ) -> tuple[Float[Array, " parts"], Float[Array, " parts"]]:
         """The centre and the gap, and their standard errors."""
+        if self.risk == "mean":
+            return probes.rough[None], jnp.sqrt(probes.excess[:1] / count)
         scores = self._scores(count)
         # Blom's approximation of the expected normal order statistics.
         levels = ((_ranks(scores, count) - 0.375) / (count + 0.25)).astype(scores.dtype)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxquant._pytree import PyTree
 from jaxquant.algorithms.auto.tail_model import TailModel
-from jaxquant.task.task import Task
+from jaxquant.task.space import Space
 
 
 class Surrogate(PyTree):
@@ -16,19 +16,22 @@ class Surrogate(PyTree):
 
     local: TailModel
     overview: TailModel
-    task: Task
+    space: Space
 
     def predict(self, x: Any) -> tuple[Float[Array, "q 1"], Float[Array, "q 1"]]:
-        x = jnp.asarray(x, self.task.bounds.dtype)
-        if x.ndim != 2 or x.shape[1] != self.task.dimension:
-            raise ValueError(f"x must have shape (q, {self.task.dimension}), got {x.shape}")
-        return self._predict(self.task.to_unit(x))
+        x = jnp.asarray(x, jnp.result_type(self.space.bounds))
+        if x.ndim != 2 or x.shape[1] != self.space.dimension:
+            raise ValueError(f"x must have shape (q, {self.space.dimension}), got {x.shape}")
+        return self._predict(self.space.to_unit(x))
 
     @jax.jit
     def _predict(self, unit: Array) -> tuple[Array, Array]:
         window = self.local.parts.window
-        remoteness = 12 * jnp.mean(((unit - window.origin[:1]) / window.width[:1]) ** 2, axis=1)
+        offsets = (unit - window.origin[:1]) / window.width[:1]
+        if window.categorical is not None:
+            offsets *= ~window.categorical[:1]
+        remoteness = 12 * jnp.mean(offsets**2, axis=1)
         share = jnp.exp(-((remoteness / 4) ** 3))
         near, far = (jnp.stack(model.predict(unit)) for model in (self.local, self.overview))
-        mean, deviation = far + jnp.where(share[None] > 0, share[None] * (near - far), 0)
-        return mean[:, None], deviation[:, None] ** 2
+        mean, variance = far + jnp.where(share[None] > 0, share[None] * (near - far), 0)
+        return mean[:, None], variance[:, None]

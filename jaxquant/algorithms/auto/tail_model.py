@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.auto.window_model import Hyperparameters, Window, WindowModel, fit_window
@@ -82,15 +82,14 @@ class TailModel(PyTree):
         return self.parts.process.shared_noise[-1] > 0.5
 
     def predict(self, x: Float[Array, "q d"]) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
-        """The quantile and its standard deviation, with the warps linearized."""
+        """The posterior mean and variance, with the warps linearized."""
         value, slope, deviation = self._linearize(x)
-        unit = self.warp.knee.max()
-        return value, unit * jnp.linalg.norm(slope * deviation / unit, axis=0)
+        return value, jnp.sum((slope * deviation) ** 2, axis=0)
 
     def posterior(
-        self, x: Float[Array, "q d"], replications: Array
+        self, x: Float[Array, "q d"], replications: Array, baseline: ArrayLike = 0.0
     ) -> tuple[Float[Array, " q"], Float[Array, "parts q q"], Float[Array, "parts q"]]:
-        """The quantiles, each part's covariance, and its noise for so many runs at each point.
+        """The means less `baseline`, each part's covariance, and its noise for so many runs.
 
         They share one unit, which is chosen to keep the squares within range.
         """
@@ -100,7 +99,7 @@ class TailModel(PyTree):
         covariance = jax.vmap(lambda part: part.covariance(x))(self.parts)
         noise = jax.vmap(lambda part: part.noise(replications))(self.parts)
         covariance *= slope[:, :, None] * slope[:, None]
-        return value / unit, covariance, slope**2 * noise[:, None]
+        return (value - baseline) / unit, covariance, slope**2 * noise[:, None]
 
     def _linearize(self, x: Array) -> tuple[Array, Array, Array]:
         mean, variance = jax.vmap(lambda part: part.predict(x))(self.parts)
@@ -118,6 +117,7 @@ def fit_tail(
     crn: bool,
     start: Hyperparameters,
     steps: Array,
+    categorical: Array | None = None,
 ) -> TailModel:
     """Fit each part to the estimates in its own window. `start` is stacked like the parts."""
     x, values, errors, replications, used = estimates
@@ -126,7 +126,9 @@ def fit_tail(
     # The share of a point's runs that informs each part's own standard error.
     informative = jnp.stack([0.5, jnp.minimum(level, 1 - level)])[-len(x) :]
     noise = jax.vmap(_pooled_noise)(errors, replications, used, informative)
-    windows = jax.vmap(Window.of)(x, latent, noise, replications, used)
+    windows = jax.vmap(partial(Window.of, categorical=categorical))(
+        x, latent, noise, replications, used
+    )
     is_gap = jnp.arange(len(x)) > 0
     # Not vmap: batched factorizations can hang when several runs share a CPU's threads.
     fit = partial(fit_window, crn=crn, steps=steps)

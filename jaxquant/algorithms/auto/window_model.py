@@ -22,6 +22,8 @@ from jaxquant.kriging.solver import Solution, solve
 _dot = partial(jnp.matmul, precision="highest")
 _LEAST_NOISE = 1e-5
 _TOLERANCE = 0.05  # in log likelihood: the next round's fit goes on from this one
+# Two values of a choice are as far apart, squared, as two random points of a window's axis.
+_SAME_CHOICE, _OTHER_CHOICE = 1e-5, 1 / 6
 
 _BIAS = 0.1  # the variance of the estimates' common bias, as a share of their noise
 
@@ -42,19 +44,41 @@ class Window(PyTree):
     width: Float[Array, " d"]
     shift: Float[Array, ""]
     scale: Float[Array, ""]
+    categorical: Bool[Array, " d"] | None = None
 
     @staticmethod
-    def of(x: Array, y: Array, noise: Array, replications: Array, used: Array) -> "Window":
+    def of(
+        x: Array,
+        y: Array,
+        noise: Array,
+        replications: Array,
+        used: Array,
+        categorical: Array | None = None,
+    ) -> "Window":
         both = jnp.column_stack([x, y])
         share = (used / jnp.maximum(used.sum(), 1)).astype(x.dtype)
         mean = _dot(share, jnp.where(used[:, None], both, 0))
         centred = jnp.where(used[:, None], both - mean[None], 0)
         spread = jnp.sqrt(_dot(share, centred**2))
+        if categorical is not None:  # choices have no order, so their spread means nothing
+            spread = spread.at[:-1].multiply(~categorical)
         # A coordinate in which all points agree must keep some width, or none could leave it.
         width = math.sqrt(12) * jnp.maximum(spread[:-1], jnp.maximum(spread[:-1].max() / 10, 1e-6))
+        width = width if categorical is None else jnp.where(categorical, 1, width)
         scale = jnp.maximum(spread[-1], 1e-4)
         x, y = centred[:, :-1] / width[None], centred[:, -1] / scale
-        return Window(x, y, noise / scale**2, replications, used, mean[:-1], width, mean[-1], scale)
+        return Window(
+            x,
+            y,
+            noise / scale**2,
+            replications,
+            used,
+            mean[:-1],
+            width,
+            mean[-1],
+            scale,
+            categorical,
+        )
 
 
 class Hyperparameters(PyTree):
@@ -72,7 +96,9 @@ class Hyperparameters(PyTree):
         one = Hyperparameters(*map(jnp.zeros, [2, (2, dimension), 6, (), ()]))
         return jax.tree.map(lambda leaf: jnp.stack([leaf] * parts), one)
 
-    def decode(self, typical_lengths: Float[Array, "2"], crn: bool) -> "Process":
+    def decode(
+        self, typical_lengths: Float[Array, "2"], crn: bool, categorical: Array | None = None
+    ) -> "Process":
         lengths = typical_lengths * jnp.exp(_LENGTH_SPREAD * self.length)
         variances = jnp.array(_VARIANCES) * jnp.exp(_VARIANCE_SPREAD * self.variances)
         shared = jax.nn.sigmoid(3 * self.sharing) * crn
@@ -82,6 +108,7 @@ class Hyperparameters(PyTree):
             nugget=variances[5] + _LEAST_NOISE,
             own_noise=(1 - shared) * jnp.exp(_NOISE_SPREAD * self.noise),
             shared_noise=shared,
+            categorical=categorical,
         )
 
 
@@ -103,24 +130,33 @@ class Process(PyTree):
     nugget: Float[Array, ""]
     own_noise: Float[Array, ""]
     shared_noise: Float[Array, ""]
+    categorical: Bool[Array, " d"] | None = None
 
     def covariance(self, a: Float[Array, "q d"], b: Float[Array, "n d"]) -> Float[Array, "q n"]:
         def add_coordinate(sums: tuple[Array, Array], each: tuple[Array, ...]) -> tuple:
-            left, right, rates = each
+            left, right, rates, unordered = each
             square = (left[:, None] - right[None, :]) ** 2
+            if unordered is not None:
+                square = jnp.where(unordered, (square > _SAME_CHOICE**2) * _OTHER_CHOICE, square)
             return (sums[0] + rates[0] * square, sums[1] + kernels.gaussian(rates[1] * square)), ()
 
         # A loop, because on a CPU a sum over the leading axis takes ten times as long.
         zeros = jnp.zeros((len(a), len(b)), a.dtype)
-        coordinates = a.T, b.T, self.lengthscales.T**-2
+        coordinates = a.T, b.T, self.lengthscales.T**-2, self.categorical
         (square, additive), _ = jax.lax.scan(add_coordinate, (zeros, zeros), coordinates)
-        linear, squares = _dot(a, b.T), _dot(a**2 - 1 / 12, b.T**2 - 1 / 12)
+        pairs = zip(self._terms(a), self._terms(b), strict=True)
+        linear, squares = (_dot(left, right.T) for left, right in pairs)
         joint, additive = kernels.matern52(square), self.variances[1] / a.shape[1] * additive
         return self._combine(joint, linear, squares) + additive
 
     def variance(self, x: Float[Array, "q d"]) -> Float[Array, " q"]:
-        linear, squares = jnp.sum(x**2, axis=1), jnp.sum((x**2 - 1 / 12) ** 2, axis=1)
+        linear, squares = (jnp.sum(term**2, axis=1) for term in self._terms(x))
         return self._combine(1.0, linear, squares) + self.variances[1]
+
+    def _terms(self, x: Array) -> tuple[Array, Array]:
+        """The polynomial's linear and square terms, in the coordinates that have an order."""
+        ordered = 1 if self.categorical is None else ~self.categorical[None]
+        return ordered * x, ordered * (x**2 - 1 / 12)
 
     def _combine(self, joint: Array | float, linear: Array, squares: Array) -> Array:
         # The factors give each term unit variance over the window.
@@ -190,9 +226,9 @@ def fit_window(
     lengths = _typical_lengths(window.width, smooth)
 
     def loss(hyperparameters: Hyperparameters) -> Array:
-        solution = hyperparameters.decode(lengths, crn).condition(window, crn)
+        solution = hyperparameters.decode(lengths, crn, window.categorical).condition(window, crn)
         return jnp.sum(ravel_pytree(hyperparameters)[0] ** 2) / 2 - solution.log_likelihood
 
     fitted, _ = descend(loss, start, steps=steps, tolerance=_TOLERANCE)
-    process = fitted.decode(lengths, crn)
+    process = fitted.decode(lengths, crn, window.categorical)
     return WindowModel(fitted, process, window, process.condition(window, crn))

@@ -1,35 +1,37 @@
-"""The ask and tell halves that all algorithms share: budget, records, failures, validation."""
+"""The interface of all algorithms: what a subclass writes, and what the runners call."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Key
 
-from jaxquant._checks import as_key
-from jaxquant._pytree import PyTree, select
-from jaxquant.algorithms.core.compiling import program
-from jaxquant.algorithms.core.requests import FIRST_POINT, SHARED, VALIDATION, Requests, search_key
-from jaxquant.algorithms.core.result import History, Result, Status, Surface
-from jaxquant.algorithms.core.state import Sizes, State, Verdict
-from jaxquant.algorithms.core.store import Store
-from jaxquant.algorithms.core.validation import assess, nominal_interval
+from jaxquant._checks import ArrayLike, KeyLike, as_key
+from jaxquant._pytree import PyTree
+from jaxquant.algorithms.core import conclusion, rounds
+from jaxquant.algorithms.core.requests import Gradients, Requests, Round
+from jaxquant.algorithms.core.result import History, Result
+from jaxquant.algorithms.core.state import Incumbent, Sizes, State
+from jaxquant.task.labels import with_labels
 from jaxquant.task.task import Task
-
-# An algorithm that asks for nothing this many times in a row has ended its search.
-IDLE_ROUNDS = 2
 
 
 class Algorithm(PyTree, abc.ABC):
     """An optimizer as pure functions of a state. It never calls a simulator.
 
-    A round is one `ask` and one `tell`, and an iteration is one or more rounds. A subclass
-    supplies `sizes` and the five abstract methods, and keeps what it needs in `state.memory`.
+    A round is one `ask` and one `tell`, and an iteration is one or more rounds. A subclass is a
+    frozen dataclass and a pytree. It writes `sizes`, `initial_design`, `propose` and `update`, and
+    inherits the budget, the store of runs, the addresses of random numbers, failures, validation
+    on fresh runs and the result.
+
+    Attributes:
+        task: The space, the objective, the limits and the budget.
     """
 
     task: Task
+
+    # What a subclass writes.
 
     @property
     @abc.abstractmethod
@@ -37,27 +39,38 @@ class Algorithm(PyTree, abc.ABC):
         """The static sizes of the padded arrays."""
 
     @abc.abstractmethod
-    def _start(self) -> Any:
-        """The memory before the first round."""
+    def initial_design(self, key: Key[Array, ""]) -> Requests:
+        """The first round, which needs no model."""
 
     @abc.abstractmethod
-    def _estimate(self, outputs: Float[Array, " size"], where: Bool[Array, " size"]) -> Any:
-        """One point's row of `state.estimates`, from its raw outputs."""
+    def propose(self, state: State, key: Key[Array, ""]) -> Requests:
+        """A later round. Runs past the budget or past `sizes.runs` are cut from the end."""
 
     @abc.abstractmethod
-    def _propose(self, state: State, key: Key[Array, ""]) -> tuple[Any, Array, Array]:
-        """The new memory, points in the user's units, and how many more runs each should get.
+    def update(self, state: State, told: Round, key: Key[Array, ""]) -> tuple[Any, Incumbent]:
+        """The new memory and the best decision, once the store and the estimates hold `told`."""
 
-        Runs past the budget or past `sizes.runs` are cut from the end.
-        """
+    def start(self, key: Key[Array, ""]) -> Any:
+        """The algorithm's own memory before the first round: any pytree of arrays."""
+        return ()
 
-    @abc.abstractmethod
-    def _update(self, state: State, key: Key[Array, ""]) -> tuple[Any, Verdict]:
-        """Learn from new estimates. `state.asked` is False if the runs were not asked for."""
+    def summarize(self, outputs: Float[Array, "size outputs"], where: Bool[Array, " size"]) -> Any:
+        """A point's row of `state.estimates`, from all its runs, which are those `where` marks."""
+        return ()
 
-    @abc.abstractmethod
-    def _model(self, state: State) -> tuple[Any, Array]:
-        """A model that predicts losses at points in the user's units, and its levels."""
+    def models(self, state: State) -> list[tuple[Any, Array]]:
+        """For the objective and each limit, a model whose `predict` gives losses, and its levels."""
+        return [(None, jnp.asarray(goal.level)[None]) for goal in self.task.goals]
+
+    def finalists(self, state: State) -> Requests:
+        """The points to validate and their runs: one, or with limits two, the safer first."""
+        return Requests(state.incumbent.x[None], jnp.asarray(self.task.validation_runs)[None])
+
+    def weigh(
+        self, state: State, requests: Requests, outputs: Float[Array, "runs outputs"]
+    ) -> Float[Array, "runs outputs"] | None:
+        """For an algorithm that uses gradients, each output's weight in its request's gradient."""
+        return None
 
     @property
     def shares_randomness(self) -> bool:
@@ -65,171 +78,60 @@ class Algorithm(PyTree, abc.ABC):
         return False
 
     @property
+    def asynchronous(self) -> bool:
+        """Whether `propose` takes `state.pending` into account."""
+        return False
+
+    # What the runners call.
+
+    @property
     def round_runs(self) -> int:
         """The most runs that one `ask` requests."""
-        return max(min(self.sizes.runs, self.task.search_budget), self.task.validation_runs)
+        return max(min(self.sizes.runs, self.task.room), self.task.validation_room)
 
-    def init(self, key: Any) -> State:
+    def init(self, key: KeyLike) -> State:
         """The state before any run. `key` is a JAX key or an int."""
-        return self._init(as_key(key))
+        self.task.space.labels.require_resolved()
+        return rounds.init(self, as_key(key))
 
-    @program
-    def _init(self, key: Key[Array, ""]) -> State:
-        task, sizes = self.task, self.sizes
-        centre = task.from_unit(jnp.full(task.dimension, 0.5, task.bounds.dtype))
-        zero, unknown = jnp.int32(0), jnp.full((), jnp.nan, centre.dtype)
-        row = jax.eval_shape(self._estimate, jnp.zeros(64, centre.dtype), jnp.ones(64, bool))
-        record = History(centre, unknown, zero, task.level)
-        return State(
-            key=key,
-            store=Store.empty(centre, sizes.points, task.search_budget),
-            estimates=jax.tree.map(lambda a: jnp.zeros((sizes.points, *a.shape), a.dtype), row),
-            memory=self._start(),
-            verdict=Verdict(zero, unknown, unknown, task.level, jnp.array(False)),
-            history=jax.tree.map(lambda a: jnp.repeat(a[None], sizes.iterations + 1, 0), record),
-            fresh=jnp.zeros(task.validation_runs, centre.dtype),
-            validated=jnp.array(False),
-            asked=jnp.array(False),
-            rounds=zero,
-            idle_rounds=zero,
-            steps=zero,
-            failure=jnp.int32(Status.RUNNING),
-            failed_run=Requests(centre, zero, zero, zero),
-        )
+    def first_requests(self, key: KeyLike) -> Requests:
+        """What the first `ask` after `init(key)` returns, from a much smaller program."""
+        return rounds.first_requests(self, as_key(key))
 
-    def done(self, state: State) -> Bool[Array, "*runs"]:
-        """Whether there is nothing more to ask: the budget is spent, or the run has failed."""
-        to_validate = (self.task.validation_runs > 0) & ~state.validated & (state.store.size > 0)
-        return (state.failure != Status.RUNNING.value) | (self._searched(state) & ~to_validate)
+    def ask(
+        self, state: State, pending: Requests | None = None, number: ArrayLike | None = None
+    ) -> tuple[State, Requests]:
+        """The runs to do next. A round may be empty, and must be told all the same.
 
-    @program
-    def ask(self, state: State) -> tuple[State, Requests]:
-        """The runs to do next. A round may be empty, and must be told all the same."""
-        memory, x, n = self._propose(state, search_key(state.key, 2 * state.rounds))
-        room = jnp.minimum(self.task.search_budget - state.store.runs, self.round_runs)
-        n = jnp.diff(jnp.minimum(jnp.cumsum(n), room), prepend=0).astype(jnp.int32)
-        row, start = state.store.locate(x, n)
-        stream = jnp.full_like(row, SHARED) if self.shares_randomness else FIRST_POINT + row
-        requests = Requests(x, jnp.where(row < state.store.capacity, n, 0), start, stream)
+        Args:
+            state: from `init` or `tell`.
+            pending: requests that are still out, for an algorithm that is `asynchronous`.
+            number: chooses the round's random key. By default, the rounds that have been told.
+        """
+        return rounds.ask(self, state, pending, number)
 
-        searched, done = self._searched(state), self.done(state)
-        requests = select(searched, self._validation(state, len(n)), requests)
-        memory = select(searched | done, state.memory, memory)
-        requests = requests.replace(n=jnp.where(done, 0, requests.n))
-        return state.replace(memory=memory, asked=~done), requests
+    def tell(
+        self,
+        state: State,
+        requests: Requests,
+        outputs: ArrayLike | Mapping[str, ArrayLike],
+        gradients: Gradients | None = None,
+    ) -> State:
+        """Take the outputs of `requests`, asked for or not: one flat array, or a dict of them."""
+        return rounds.tell(self, state, rounds.as_round(self.task, requests, outputs, gradients))
 
-    def tell(self, state: State, requests: Requests, outputs: Any) -> State:
-        """Take the outputs of `requests`, asked for or not, in one flat array."""
-        x = jnp.asarray(requests.x, state.store.x.dtype)
-        n = jnp.asarray(requests.n, jnp.int32)
-        outputs = jnp.asarray(outputs, x.dtype)
-        if n.ndim != 1 or x.shape != (len(n), self.task.dimension) or outputs.ndim != 1:
-            raise ValueError(
-                f"tell expects x of shape (requests, {self.task.dimension}), n of shape "
-                f"(requests,) and flat outputs, got {x.shape}, {n.shape} and {outputs.shape}"
-            )
-        start, stream = (
-            jnp.zeros_like(n) if given is None else jnp.asarray(given, jnp.int32)
-            for given in (requests.start, requests.stream)
-        )
-        outputs = outputs if len(outputs) else jnp.zeros(1, x.dtype)
-        return self._tell(state, Requests(x, n, start, stream), outputs)
+    def done(self, state: State) -> Bool[Array, "*optimizations"]:
+        """Whether there is nothing more to ask: the budget is spent, or something has failed."""
+        return rounds.done(self.task, state)
 
-    @program
-    def _tell(self, state: State, requests: Requests, outputs: Float[Array, " runs"]) -> State:
-        live = ~self.done(state)
-        state, outputs = self._screen(state, requests, outputs)
-        validating = (requests.stream[0] == VALIDATION) & (requests.n[0] > 0) & live
-        n = jnp.where(validating, 0, requests.n)
-        store, fits = state.store.add(requests.x, n, outputs)
-        fits &= requests.n.sum() <= len(outputs)
-        stale = store.replications > state.store.replications
-        searching = live & ~validating & fits
-        state = state.replace(
-            store=store,
-            estimates=store.summarize(self._estimate, stale, state.estimates),
-            fresh=jnp.where(validating, jnp.resize(outputs, state.fresh.shape), state.fresh),
-            validated=state.validated | (validating & fits),
-            failure=jnp.where(fits, state.failure, jnp.int32(Status.NO_ROOM)),
-            idle_rounds=jnp.where(stale.any(), 0, state.idle_rounds + (state.asked & searching)),
-        )
-        key = search_key(state.key, 2 * state.rounds + 1)
-        memory, verdict = lax.cond(
-            searching, lambda: self._update(state, key), lambda: (state.memory, state.verdict)
-        )
-        closes = state.asked & searching & (verdict.closes_iteration | self._searched(state))
-        closes &= state.idle_rounds < IDLE_ROUNDS
-        state = state.replace(memory=memory, verdict=verdict, rounds=state.rounds + searching)
-        return self._record(state).replace(steps=state.steps + closes, asked=jnp.array(False))
+    def searched(self, state: State) -> Bool[Array, "*optimizations"]:
+        """Whether the search is over, so that at most validation is left."""
+        return rounds.searched(self.task, state)
 
     def progress(self, state: State) -> History:
         """The best point so far, its estimate, the runs used and the guiding level."""
-        verdict = state.verdict
-        nfev = state.store.runs + state.validated * jnp.int32(self.task.validation_runs)
-        loss = jnp.where(state.store.size > 0, verdict.loss, jnp.nan)
-        return History(state.store.x[verdict.row], self.task.sign * loss, nfev, verdict.level)
+        return rounds.progress(self.task, state)
 
-    @program
     def result(self, state: State) -> Result:
         """The outcome so far; it can be had at any time."""
-        task, verdict, now = self.task, state.verdict, self.progress(state)
-        fun, interval = now.fun, nominal_interval(now.fun, verdict.variance)
-        if task.validation_runs:
-            fun, interval = select(state.validated, assess(task, state.fresh), (fun, interval))
-        nit = jnp.maximum(state.steps - 1, 0)
-        last = jnp.minimum(jnp.arange(self.sizes.iterations + 1), nit)
-        model, levels = self._model(state)
-        return Result(
-            x=now.x,
-            fun=fun,
-            interval=interval,
-            validated=state.validated,
-            nfev=now.nfev,
-            nit=nit,
-            status=self._status(state, fun),
-            design=state.store.x,
-            replications=state.store.replications.at[verdict.row].add(now.nfev - state.store.runs),
-            history=jax.tree.map(lambda column: column[last], state.history),
-            surface=Surface(
-                model, levels, task.bounds, jnp.zeros_like(fun), task.sign, jnp.ones_like(fun)
-            ),
-            risk=task.risk,
-        )
-
-    def _searched(self, state: State) -> Bool[Array, "*runs"]:
-        return (state.store.runs >= self.task.search_budget) | (state.idle_rounds >= IDLE_ROUNDS)
-
-    def _validation(self, state: State, rows: int) -> Requests:
-        zeros = jnp.zeros(rows, jnp.int32)
-        x = jnp.tile(state.store.x[state.verdict.row], (rows, 1))
-        return Requests(x, zeros.at[0].set(self.task.validation_runs), zeros, zeros + VALIDATION)
-
-    def _screen(self, state: State, requests: Requests, outputs: Array) -> tuple[State, Array]:
-        """Count NaN as the worst loss and, unless that was asked for, fail the run."""
-        failed = jnp.isnan(outputs) & (jnp.arange(len(outputs)) < requests.n.sum())
-        if self.task.on_failure == "raise":
-            request, number = requests.owner(jnp.argmax(failed).astype(jnp.int32))
-            run = Requests(requests.x[request], jnp.int32(1), number, requests.stream[request])
-            first = failed.any() & (state.failure == Status.RUNNING.value)
-            state = state.replace(
-                failure=jnp.where(first, jnp.int32(Status.NAN_OUTPUT), state.failure),
-                failed_run=select(first, run, state.failed_run),
-            )
-        return state, jnp.where(failed, self.task.sign * jnp.inf, outputs)
-
-    def _record(self, state: State) -> State:
-        """Write the history's row of the iteration under way."""
-        row = jnp.minimum(state.steps, self.sizes.iterations)
-        now = self.progress(state).replace(nfev=state.store.runs)
-        history = jax.tree.map(lambda column, cell: column.at[row].set(cell), state.history, now)
-        return state.replace(history=history)
-
-    def _status(self, state: State, fun: Array) -> Int[Array, ""]:
-        cases = {
-            Status.RUNNING: ~self.done(state),
-            Status.INFEASIBLE: state.store.size == 0,
-            Status.NOT_FINITE: ~jnp.isfinite(fun),
-        }
-        status = jnp.select(list(cases.values()), list(map(int, cases)), int(Status.FINISHED))
-        failed = state.failure != Status.RUNNING.value
-        return jnp.where(failed, state.failure, status).astype(jnp.int32)
+        return with_labels(conclusion.result(self, state), self.task.space.labels)

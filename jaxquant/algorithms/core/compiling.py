@@ -2,43 +2,47 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+
+from jaxquant._tracing import Live, jitted
+from jaxquant.task.labels import Labels
+
+Tree = TypeVar("Tree")
 
 # These halve the wait for compiling and speed up small kernels, but slow down large ones. So they
-# serve only runs that are too small for the simulator's kernels to matter.
+# serve only optimizations that are too small for the simulator's kernels to matter.
 CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 SMALL_BUDGET = 20_000
 
-with jax.core.eval_context():
-    _NOT_TRACING = get_opaque_trace_state()
 
-
-def program(function: Callable[..., Any], **jit_arguments: Any) -> Any:
-    """Like `jax.jit`, for a function whose first argument is an algorithm.
-
-    The result's `jitted(algorithm)` is the compiled function that a call would use.
-    """
-    plain = jax.jit(function, **jit_arguments)
-
-    @functools.cache
-    def tuned() -> Any:
-        known = {name: value for name, value in CPU_OPTIONS.items() if is_known(name, value)}
-        return jax.jit(function, compiler_options=known, **jit_arguments)
-
-    def jitted(algorithm: Any) -> Any:
-        suits = algorithm.task.budget <= SMALL_BUDGET and jax.default_backend() == "cpu"
-        # JAX takes compiler options only for the outermost program.
-        return tuned() if suits and get_opaque_trace_state() == _NOT_TRACING else plain
+def program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jax.jit`, for a function whose first argument is an algorithm. Keywords are static."""
 
     @functools.wraps(function)
-    def call(algorithm: Any, *arguments: Any, **keywords: Any) -> Any:
-        return jitted(algorithm)(algorithm, *arguments, **keywords)
+    def call(algorithm: Any, *arguments: Any, **fixed: Any) -> Any:
+        arguments = for_compiling(algorithm), *arguments
+        return jitted(function, arguments, fixed, compiler_options(algorithm))(*arguments)
 
-    call.jitted = jitted  # type: ignore[attr-defined]
     return call
+
+
+def for_compiling(tree: Tree) -> Tree:
+    """`tree` with the user's functions as they are now, and without labels, which nothing reads."""
+
+    def prepare(node: Any) -> Any:
+        if isinstance(node, Live):
+            return node.snapshot()
+        return Labels() if isinstance(node, Labels) else node
+
+    return jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, Live | Labels))
+
+
+def compiler_options(algorithm: Any) -> dict[str, Any]:
+    if algorithm.task.room > SMALL_BUDGET or jax.default_backend() != "cpu":
+        return {}
+    return {name: value for name, value in CPU_OPTIONS.items() if is_known(name, value)}
 
 
 @functools.cache

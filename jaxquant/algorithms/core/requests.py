@@ -1,29 +1,38 @@
-"""Requests for simulator runs, and the addresses of their random numbers."""
+"""Requests for simulator runs, the addresses of their random numbers, and what comes back."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, Key
+from jaxtyping import Array, ArrayLike, Float, Int, Key
 
+from jaxquant import _checks
 from jaxquant._pytree import PyTree
 
 # Streams of random numbers. A design point's own stream is FIRST_POINT plus its row in the store.
 SHARED, VALIDATION, FIRST_POINT = 0, 1, 2
+# Runs that are no round of the search have no stream. The user's own are not charged to the budget.
+# Retired ones validated an earlier answer.
+ADDED, UNASKED, RETIRED = -1, -2, -3
 
 
 class Requests(PyTree):
     """Run the simulator `n[i]` times at `x[i]`; a row with `n[i] == 0` is padding.
 
-    The runs have the numbers `start[i]`, `start[i] + 1`, ... in the random stream `stream[i]`.
-    Their outputs go back to `tell` in one flat array, request after request, padded at the end.
+    The outputs go back to `tell` in one flat array, request after request, padded at the end.
     To tell runs that were not asked for, build `Requests(x, n)`.
+
+    Attributes:
+        x: The points, of shape `(requests, d)`.
+        n: The number of runs at each.
+        start: The number of each request's first run in its stream; the others follow it.
+        stream: Each request's stream of random numbers.
     """
 
-    x: Any
-    n: Any
-    start: Any = None
-    stream: Any = None
+    x: _checks.ArrayLike
+    n: _checks.ArrayLike
+    start: _checks.ArrayLike | None = None
+    stream: _checks.ArrayLike | None = None
 
     def owner(self, place: Int[Array, "*places"]) -> tuple[Array, Array]:
         """For places in the flat outputs: the request, and the run's number in its stream."""
@@ -32,11 +41,52 @@ class Requests(PyTree):
         return request, (self.start - ends + self.n)[request] + place
 
 
+class Gradients(PyTree):
+    """For each request, the weighted sum of its runs' gradients, and how many runs that took."""
+
+    values: Float[ArrayLike, "requests d"]
+    runs: Int[ArrayLike, " requests"]
+
+
+class Round(PyTree):
+    """What `tell` was given. `outputs` has a column for each of the task's outputs."""
+
+    requests: Requests
+    outputs: Float[Array, "runs outputs"]
+    gradients: Gradients | None
+
+
+def padded(requests: Requests, rows: int) -> Requests:
+    """`requests` with empty rows at the end, and -1 for an address that is still to be given."""
+    x, n = jnp.asarray(requests.x), jnp.asarray(requests.n, jnp.int32)
+    start, stream = (
+        jnp.full_like(n, -1) if given is None else jnp.asarray(given, jnp.int32)
+        for given in (requests.start, requests.stream)
+    )
+    extra = rows - len(n)
+    columns = (jnp.pad(column, (0, extra)) for column in (n, start, stream))
+    return Requests(jnp.concatenate([x, jnp.tile(x[:1], (extra, 1))]), *columns)
+
+
+def within(n: Int[Array, " requests"], runs: ArrayLike) -> Int[Array, " requests"]:
+    """`n`, cut from the end to at most `runs` in all."""
+    return jnp.diff(jnp.clip(jnp.cumsum(n), 0, jnp.maximum(runs, 0)), prepend=0).astype(jnp.int32)
+
+
+def addressable(key: Key[Array, ""]) -> Key[Array, ""]:
+    """A key of the default generator: under `vmap` the others may ignore all keys but one."""
+    if str(jax.random.key_impl(key)) == "threefry2x32":
+        return key
+    words = jax.random.key_data(key)
+    first = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    return functools.reduce(jax.random.fold_in, words[2:], first)
+
+
 def stream_key(key: Key[Array, ""], stream: ArrayLike) -> Key[Array, ""]:
-    """The key of a stream. Replication `i` of it uses `fold_in(stream_key(key, stream), i)`."""
-    return jax.random.fold_in(jax.random.fold_in(key, 1), stream)
+    """The key of a stream. Its run `i` uses `fold_in(stream_key(key, stream), i)`."""
+    return jax.random.fold_in(jax.random.fold_in(addressable(key), 1), stream)
 
 
-def search_key(key: Key[Array, ""], round_number: ArrayLike) -> Key[Array, ""]:
-    """The key for an algorithm's own choices in one round, apart from all the streams."""
-    return jax.random.fold_in(jax.random.fold_in(key, 0), round_number)
+def search_key(key: Key[Array, ""], number: ArrayLike) -> Key[Array, ""]:
+    """A key for an algorithm's own choices, apart from all the streams."""
+    return jax.random.fold_in(jax.random.fold_in(addressable(key), 0), number)

@@ -1,165 +1,205 @@
-"""What a run returns."""
+"""What an optimization returns."""
 
-import enum
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxquant._checks import ArrayLike
 from jaxquant._pytree import PyTree, static
+from jaxquant.algorithms.core import printing
+from jaxquant.algorithms.core.status import MESSAGES, Status
+from jaxquant.task.labels import Labels
+from jaxquant.task.measures import Limit, measure_of
 
-
-class Status(enum.IntEnum):
-    """The values of `Result.status`."""
-
-    FINISHED = 0
-    RUNNING = 1
-    NAN_OUTPUT = 2
-    NOT_FINITE = 3
-    NO_ROOM = 4
-    INFEASIBLE = 5
-    STOPPED = 6
-
-
-MESSAGES = {
-    Status.FINISHED: "The budget is spent.",
-    Status.RUNNING: "The run is not finished: this is the best point so far.",
-    Status.NAN_OUTPUT: "The simulator failed or returned NaN. Mend it, or pass on_failure='worst' "
-    "to count such runs as the worst loss.",
-    Status.NOT_FINITE: "The estimate at the best point is infinite. Try other bounds, or a level "
-    "further from the runs that are infinite.",
-    Status.NO_ROOM: "tell got more runs than the budget or its outputs hold, or more points than "
-    "the capacity, and took none of them. Raise budget or capacity.",
-    Status.INFEASIBLE: "No point that satisfies the constraint was found. Pass one as x0, or "
-    "tighten the bounds around the feasible region.",
-    Status.STOPPED: "The callback stopped the run: this is the best point so far.",
-}
+# The compiled runners return JAX arrays, and `minimize` and `Study` NumPy's, in float64.
+Values = jax.Array | np.ndarray
 
 
 class History(PyTree):
-    """The best point `x`, its estimate `fun`, the runs used `nfev` and the guiding `level`.
+    """The course of an optimization. `step` returns one such record.
 
-    `step` returns one such record. In a `Result` there is a row for the design and one for each
-    iteration, and the rows after row `nit` repeat it.
+    In a `Result` there is a row for the design and one for each iteration, and the rows after row
+    `nit` repeat it.
+
+    Attributes:
+        x: The best decision so far.
+        fun: The estimate of its objective.
+        nfev: The runs used.
+        level: The level that guides the search; NaN for a mean.
     """
 
-    x: Any
-    fun: Any
-    nfev: Any
-    level: Any
+    x: Values
+    fun: Values
+    nfev: Values
+    level: Values
 
 
 class Surface(PyTree):
-    """The run's last model of the quantiles at `levels`, in the user's units.
+    """An optimization's last model of a measure, in the user's units.
 
     `model` predicts losses, which are `sign * (output - offset) / scale`. Where outputs needed an
     offset or a scale to fit into JAX's precision, predictions are NumPy arrays in float64.
+
+    Attributes:
+        levels: The level of each column of a prediction.
+        bounds: The box that was searched.
     """
 
     model: Any
-    levels: Any
-    bounds: Any
-    offset: Any
+    levels: Values
+    bounds: Values
+    offset: Values
     sign: int = static()
-    scale: Any = 1.0
+    scale: Values | float = 1.0
+    labels: Labels = Labels()
 
-    def predict(self, x: Any) -> tuple[Any, Any]:
-        """The posterior mean and variance at `x[q, d]`, each of shape `[q, levels]`."""
+    def predict(self, x: ArrayLike | dict[str, Any]) -> tuple[Values, Values]:
+        """The posterior mean and variance, each `[q, levels]`, at `x[q, d]` or a dict of columns."""
+        if self.model is None:
+            raise TypeError("this method fits no model, so its result has no surface to predict")
+        if not isinstance(x, jax.core.Tracer) and (self.labels.names or self.labels.origin):
+            x = self.labels.encode(x) - np.array(self.labels.origin or 0)
         mean, variance = self.model.predict(x)
         if isinstance(self.offset, np.float64) and not isinstance(mean, jax.core.Tracer):
             mean, variance = np.asarray(mean, float), np.asarray(variance, float)
         return self.sign * self.scale * mean + self.offset, self.scale * variance * self.scale
 
-    def predict_quantiles(self, x: Any) -> Any:
+    def predict_quantiles(self, x: ArrayLike | dict[str, Any]) -> Values:
         """The posterior means, rearranged so that a higher level never lies below a lower one."""
         mean, ranks = self.predict(x)[0], jnp.argsort(jnp.argsort(self.levels))
         return (np if isinstance(mean, np.ndarray) else jnp).sort(mean, axis=-1)[:, ranks]
 
 
-class Result(PyTree):
-    """The outcome of a run, in the user's units. From `replicate`, with a leading axis of runs.
+class LimitResult(PyTree):
+    """The evidence on one limit at the answer. Until that is validated, it is the model's guess.
 
     Attributes:
-        x: The best decision found.
-        fun: The estimate of its quantile (or CVaR).
-        interval: Lower and upper end of a 95% confidence interval for that quantile.
-        validated: Whether `fun` and `interval` come from fresh runs. If not, the interval is
-            nominal: it ignores that `x` was chosen for looking best.
+        value: The estimate of the limit's measure.
+        interval: A lower and an upper bound on it. Each holds with the `confidence` asked for.
+        met: Whether fresh runs put the whole interval within the limit.
+        threshold: The limit's number.
+        surface: The last model of the measure, with `predict`.
+        side: "<=" or ">=".
+    """
+
+    value: Values
+    interval: Values
+    met: Values
+    threshold: Values
+    surface: Surface
+    side: str = static()
+    risk: str = static()
+    output: str | None = static()
+
+    @property
+    def limit(self) -> Limit:
+        """The limit as it was written."""
+        level, threshold = (
+            float(str(np.asarray(each).flat[0])) for each in (self.surface.levels, self.threshold)
+        )
+        measure = measure_of(self.risk, self.output, level)
+        return measure <= threshold if self.side == "<=" else measure >= threshold
+
+    def __repr__(self) -> str:
+        return printing.limit_text(self)
+
+
+class Result(PyTree):
+    """An optimization's outcome, in the user's units. From `replicate`, with a leading axis.
+
+    Attributes:
+        x: The best decision found, as a vector with a choice as its index.
+        fun: The estimate of its objective.
+        interval: Lower and upper end of a 95% confidence interval for that objective.
+        validated: Whether `fun`, `interval` and `limits` come from fresh runs. If not, the
+            intervals are nominal: they ignore that `x` was chosen for looking best.
         nfev: Simulator runs used.
         nit: Iterations after the initial design.
         status: A `Status` code; see also `success` and `message`.
         design: The points simulated.
         replications: The runs at each of them; 0 marks a padded row.
         history: The best point after each iteration.
-        surface: The last model, with `predict`.
+        surface: The last model of the objective, with `predict`.
+        risk: The objective's kind: "var" for a quantile, "cvar" or "mean".
+        feasible: Whether fresh runs show that `x` meets every limit. True without limits.
+        limits: The evidence on each limit, in the order of `subject_to`.
+        njev: How many of the `nfev` runs were differentiated.
     """
 
-    x: Any
-    fun: Any
-    interval: Any
-    validated: Any
-    nfev: Any
-    nit: Any
-    status: Any
-    design: Any
-    replications: Any
+    x: Values
+    fun: Values
+    interval: Values
+    validated: Values
+    nfev: Values
+    nit: Values
+    status: Values
+    design: Values
+    replications: Values
     history: History
     surface: Surface
     risk: str = static(default="var")
+    feasible: Values | bool = True
+    limits: tuple[LimitResult, ...] = ()
+    njev: Values | int = 0
+
+    @property
+    def params(self) -> Any:
+        """The best decision as the simulator takes it: a dict if the parameters have names."""
+        return self.surface.labels.decode(self.x)
 
     @property
     def success(self) -> Any:
+        """Whether the status is `FINISHED`."""
         return self.status == Status.FINISHED.value
 
     @property
     def message(self) -> Any:
-        """What the status means and what to try; an array of strings for a batch of runs."""
-        messages = np.vectorize(self._explain, otypes=[object])
-        return messages(np.asarray(self.status), np.isfinite(self.interval).all(axis=-1))[()]
+        """What the status means and what to try; an array of strings for a batch."""
+        status = np.asarray(self.status)
+        messages = np.empty(status.shape, object)
+        bounded = np.isfinite(self.interval).all(axis=-1)
+        limits = [(each, np.asarray(each.met), np.asarray(each.interval)) for each in self.limits]
+        for index in np.ndindex(status.shape):
+            code = Status(status[index])
+            unmet = [
+                str(each.limit)
+                for each, met, ends in limits
+                if not met[index] and (code != Status.LIMIT_UNMET or _beyond(each, ends[index]))
+            ]
+            messages[index] = MESSAGES[code].format(limits=" and ".join(unmet))
+            if code == Status.FINISHED and not bounded[index]:
+                messages[index] += (
+                    " The runs at x are too few to bound its objective on both sides: raise budget "
+                    "or validation_runs."
+                )
+        return messages[()]
 
-    @staticmethod
-    def _explain(status: Any, bounded: Any) -> str:
-        if status == Status.FINISHED and not bounded:
-            return (
-                f"{MESSAGES[Status.FINISHED]} The runs at x are too few to bound its quantile on "
-                "both sides: raise budget or validation_runs."
+    def table(self) -> dict[str, np.ndarray]:
+        """A row for each point simulated, as a dict of columns that pandas and polars accept.
+
+        After the parameters come `runs`, the last model's `estimate` of the objective, and its
+        estimate of each limit's measure. A column whose name a parameter has gets an underscore.
+        """
+        if np.ndim(self.fun):
+            raise ValueError(
+                "table takes one optimization: choose it with jax.tree.map(lambda a: a[i], results)"
             )
-        return MESSAGES[Status(status)]
+        used = np.asarray(self.replications) > 0
+        design = np.asarray(self.design, float)
+        columns = self.surface.labels.columns(design[used])
+        further = {"runs": np.asarray(self.replications)[used]}
+        surfaces = {str(each.limit.measure): each.surface for each in self.limits}
+        for name, surface in ({"estimate": self.surface} | surfaces).items():
+            if surface.model is not None:
+                further[name] = np.asarray(surface.predict(design)[0], float)[used, -1]
+        return columns | {name + "_" * (name in columns): each for name, each in further.items()}
 
     def __repr__(self) -> str:
-        try:
-            lines = self._describe_run() if np.ndim(self.fun) == 0 else self._describe_batch()
-        except (TypeError, ValueError, KeyError):  # leaves that are tracers, shapes or axes
-            return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
-        return "\n".join(f"{name:>8}: {text}" for name, text in lines.items())
-
-    def _describe_run(self) -> dict[str, str]:
-        lower, upper = np.asarray(self.interval, dtype=float)
-        digits = _digits(float(self.fun), float(upper) - float(lower))
-        exact = "exact" if self.risk == "var" else "asymptotic"
-        kind = f"{exact}, from fresh runs" if self.validated else "nominal"
-        return {
-            "x": np.array2string(np.asarray(self.x), precision=4, prefix=" " * 10),
-            "fun": f"{float(self.fun):.{digits}g}",
-            "interval": f"[{lower:.{digits}g}, {upper:.{digits}g}] (95%, {kind})",
-            "nfev": f"{int(self.nfev):,} runs at {np.count_nonzero(self.replications):,} points",
-            "nit": str(int(self.nit)),
-            "message": self.message,
-        }
-
-    def _describe_batch(self) -> dict[str, str]:
-        x = np.asarray(self.x).reshape(-1, np.shape(self.x)[-1])
-        low, median, high = np.quantile(self.fun, [0.25, 0.5, 0.75], method="inverted_cdf")
-        return {
-            "runs": f"{len(x):,}, of which {np.count_nonzero(self.success):,} succeeded",
-            "x": f"median {np.array2string(np.median(x, axis=0), precision=4)}",
-            "fun": f"median {median:.5g}, quartiles {low:.5g} and {high:.5g}",
-            "nfev": f"at most {int(np.max(self.nfev)):,}",
-        }
+        return printing.result_text(self)
 
 
-def _digits(value: float, width: float) -> int:
-    """Enough significant digits to tell the ends of an interval apart."""
-    ratio = abs(value) / width if 0 < width < np.inf else 0.0
-    return min(3 + int(np.log10(ratio)), 15) if 100 < ratio < np.inf else 5
+def _beyond(limit: LimitResult, ends: np.ndarray) -> bool:
+    threshold = np.asarray(limit.threshold).flat[0]
+    return bool(ends[0] > threshold if limit.side == "<=" else ends[1] < threshold)

@@ -2,50 +2,78 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from jaxquant._pytree import PyTree
 from jaxquant.algorithms.core.requests import Requests
 from jaxquant.algorithms.core.result import History
+from jaxquant.algorithms.core.status import Status
 from jaxquant.algorithms.core.store import Store
+from jaxquant.algorithms.core.validation import Validation
 
 
 class Sizes(NamedTuple):
-    """The most design points, runs in one round, and iterations after the design."""
+    """The static sizes of an algorithm's padded arrays.
+
+    Attributes:
+        points: The most distinct points. With 0 no runs are stored, and `update` sees each once.
+        requests: The most requests in a round.
+        runs: The most runs in a round of the search.
+        iterations: The most iterations after the design that the history tells apart.
+    """
 
     points: int
+    requests: int
     runs: int
     iterations: int
 
 
-class Verdict(PyTree):
-    """An algorithm's view after a round.
+class Incumbent(PyTree):
+    """The best decision so far, as an algorithm sees it after a round.
 
-    The best point's row in the store, the estimate of its loss with that estimate's variance, the
-    level that guides the search, and whether the round was the last of an iteration.
+    Attributes:
+        x: The decision.
+        loss: The estimate of its objective, turned so that lower is better.
+        variance: The variance of that estimate.
+        level: The level that guides the search, if it is not the objective's.
+        closes_iteration: Whether the round was the last of an iteration.
+        status: Any other `Status` than `FINISHED` ends the search, and is the result's.
     """
 
-    row: Int[Array, ""]
-    loss: Float[Array, ""]
-    variance: Float[Array, ""]
-    level: Float[Array, ""]
-    closes_iteration: Bool[Array, ""]
+    x: Float[Array, " d"]
+    loss: Float[ArrayLike, ""]
+    variance: Float[ArrayLike, ""]
+    level: Float[ArrayLike, ""] | None = None
+    closes_iteration: Bool[ArrayLike, ""] = True
+    status: Int[ArrayLike, ""] = Status.FINISHED.value
 
 
 class State(PyTree):
-    """A pytree to pass between an algorithm's functions. Its fields are not a public interface."""
+    """The pytree that an algorithm's functions pass on. Its other fields are private.
+
+    Attributes:
+        store: The points `x` so far, their `replications`, and which rows are `used`.
+        estimates: What `summarize` gave for each row of the store.
+        memory: The algorithm's own, from `start` and `update`.
+        incumbent: The best decision so far.
+        spent: The runs of the search that the budget has been charged for.
+        asked: In `update`, whether the round is one that the algorithm asked for.
+        pending: In `propose`, the requests that are still out, or None.
+    """
 
     key: Key[Array, ""]
     store: Store
-    estimates: Any  # a row for each row of the store
-    memory: Any  # the algorithm's own
-    verdict: Verdict
+    estimates: Any
+    memory: Any
+    incumbent: Incumbent
     history: History
-    fresh: Float[Array, " validation_runs"]
-    validated: Bool[Array, ""]
+    validation: Validation
+    spent: Int[Array, ""]
+    differentiated: Int[Array, ""]
+    informed: Bool[Array, ""]  # whether any run has been told
     asked: Bool[Array, ""]
-    rounds: Int[Array, ""]
+    rounds: Int[Array, ""]  # of the search, that were asked for
     idle_rounds: Int[Array, ""]
     steps: Int[Array, ""]  # finished iterations, the design among them
     failure: Int[Array, ""]  # Status.RUNNING until something fails
-    failed_run: Requests  # the first run that gave NaN
+    pending: Requests | None = None

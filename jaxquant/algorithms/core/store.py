@@ -24,16 +24,17 @@ class Store(PyTree):
     x: Float[Array, "points d"]
     replications: Int[Array, " points"]
     last_chunk: Int[Array, " points"]
-    log: Float[Array, " runs"]
+    log: Float[Array, "runs outputs"]
     # Indexed by a chunk's first place in the log.
     chunk_length: Int[Array, " runs"]
     previous_chunk: Int[Array, " runs"]
 
     @staticmethod
-    def empty(filler: Float[Array, " d"], points: int, runs: int) -> "Store":
+    def empty(filler: Float[Array, " d"], points: int, runs: int, outputs: int = 1) -> "Store":
         per_point, per_run = jnp.zeros(points, jnp.int32), jnp.zeros(runs, jnp.int32)
         x = jnp.tile(filler, (points, 1))
-        return Store(x, per_point, per_point, jnp.zeros(runs, x.dtype), per_run, per_run)
+        log = jnp.zeros((runs, outputs), x.dtype)
+        return Store(x, per_point, per_point, log, per_run, per_run)
 
     @property
     def capacity(self) -> int:
@@ -74,7 +75,7 @@ class Store(PyTree):
         self,
         x: Float[Array, "requests d"],
         n: Int[Array, " requests"],
-        outputs: Float[Array, " outputs"],
+        outputs: Float[Array, "runs outputs"],
     ) -> tuple["Store", Bool[Array, ""]]:
         """Append `n[i]` outputs for each `x[i]`, all or none, and say whether they had room."""
         row, _ = self.locate(x, n)
@@ -98,8 +99,8 @@ class Store(PyTree):
 
     def samples(
         self, row: Int[Array, ""], size: int
-    ) -> tuple[Float[Array, " size"], Bool[Array, " size"]]:
-        """A point's first `size` outputs by replication number, and which of them exist."""
+    ) -> tuple[Float[Array, "size outputs"], Bool[Array, " size"]]:
+        """A point's first `size` outputs in the order of their arrival, and which of them exist."""
         number = jnp.arange(size, dtype=jnp.int32)
 
         def go_back(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -110,7 +111,7 @@ class Store(PyTree):
         start = self.last_chunk[row], self.replications[row], jnp.zeros_like(number)
         *_, shift = lax.while_loop(lambda carry: carry[1] > 0, go_back, start)
         exists = number < self.replications[row]
-        return jnp.where(exists, self.log[number + shift], 0), exists
+        return jnp.where(exists[:, None], self.log[number + shift], 0), exists
 
     def summarize(
         self, statistic: Callable[[Array, Array], Any], stale: Bool[Array, " points"], table: Any

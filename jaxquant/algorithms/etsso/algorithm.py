@@ -19,7 +19,8 @@ from jaxtyping import Array, Bool, Float, Int, Key
 from jaxquant import estimators, search
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.core.state import Sizes, State, Verdict
+from jaxquant.algorithms.core.requests import Requests, Round
+from jaxquant.algorithms.core.state import Incumbent, Sizes, State
 from jaxquant.algorithms.etsso.model import Metamodel, Posterior, first_level_is_valid
 from jaxquant.search.allocation import apportion
 
@@ -57,10 +58,10 @@ class ETSSO(Algorithm):
     @property
     def sizes(self) -> Sizes:
         # An iteration that adds no point doubles B_k.
-        iterations = self.capacity - self.design_size + self.task.search_budget.bit_length()
-        return Sizes(self.capacity, self.task.search_budget, iterations)
+        iterations = self.capacity - self.design_size + self.task.room.bit_length()
+        return Sizes(self.capacity, self.capacity, self.task.room, iterations)
 
-    def _start(self) -> Memory:
+    def start(self, key: Key[Array, ""]) -> Memory:
         posterior, zero = self.metamodel.blank(self.task, self.capacity), jnp.int32(0)
         return Memory(
             stage=jnp.asarray(DESIGN),
@@ -74,36 +75,39 @@ class ETSSO(Algorithm):
             posterior=posterior,
         )
 
-    def _estimate(self, outputs: Float[Array, " size"], where: Bool[Array, " size"]) -> Any:
-        values, noise = estimators.sectioning(outputs, self.metamodel.levels, self.sections, where)
-        return self.task.sign * values, noise
+    def summarize(self, outputs: Float[Array, "size 1"], where: Bool[Array, " size"]) -> Any:
+        goal, levels = self.task.objective, self.metamodel.levels
+        outputs = goal.sign * goal.losses(outputs)
+        values, noise = estimators.sectioning(outputs, levels, self.sections, where)
+        return goal.sign * values, noise
 
-    def _propose(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Array, Array]:
-        state = self._skip_search_if_full(state)
-        stages = self._design_stage, self._searching_stage, self._allocation_stage
-        return state.memory, *lax.switch(state.memory.stage, stages, state, key)
-
-    def _update(self, state: State, key: Key[Array, ""]) -> tuple[Memory, Verdict]:
-        memory = lax.cond(
-            state.asked & (state.memory.stage == SEARCH) & ~self._searched(state),
-            lambda: self._update_budget(state).memory,
-            lambda: self._advance(self._update_model(state)).memory,
-        )
-        best = self._best(state.replace(memory=memory))
-        loss, variance = (table[best, -1] for table in losses_and_variances(state))
-        level = self.metamodel.levels[memory.guiding]
-        return memory, Verdict(best, loss, variance, level, memory.stage == SEARCH)
-
-    def _model(self, state: State) -> tuple[Any, Array]:
-        return state.memory.posterior, self.metamodel.column_levels(state.memory.posterior)
-
-    def _design_stage(self, state: State, key: Key[Array, ""]) -> tuple[Array, Array]:
+    def initial_design(self, key: Key[Array, ""]) -> Requests:
         """Line 3: r0 runs at each initial point."""
         points = self.design
         if points is None:
             unit = search.latin_hypercube(key, self.design_size, self.task.dimension)
-            points = self.task.from_unit(unit)
-        return _new_points(state, points)
+            points = self.task.space.from_unit(unit)
+        return Requests(points, jnp.full(len(points), self.reps))
+
+    def propose(self, state: State, key: Key[Array, ""]) -> Requests:
+        stages = self._searching_stage, self._allocation_stage
+        return Requests(*lax.cond(state.memory.stage == SEARCH, *stages, state, key))
+
+    def update(self, state: State, told: Round, key: Key[Array, ""]) -> tuple[Memory, Incumbent]:
+        memory = lax.cond(
+            state.asked & (state.memory.stage == SEARCH) & ~self.searched(state),
+            lambda: self._update_budget(state).memory,
+            lambda: self._advance(self._update_model(state)).memory,
+        )
+        state = state.replace(memory=memory)
+        best = self._best(state)
+        loss, variance = (table[best, -1] for table in losses_and_variances(state))
+        level = self.metamodel.levels[memory.guiding]
+        incumbent = Incumbent(state.store.x[best], loss, variance, level, memory.stage == SEARCH)
+        return self._skip_search_if_full(state).memory, incumbent
+
+    def models(self, state: State) -> list[tuple[Any, Array]]:
+        return [(state.memory.posterior, self.metamodel.column_levels(state.memory.posterior))]
 
     def _searching_stage(self, state: State, key: Key[Array, ""]) -> tuple[Array, Array]:
         """Lines 9 and 10: r0 runs where the expected improvement is highest."""
@@ -138,10 +142,10 @@ class ETSSO(Algorithm):
         store = state.store
         state = remember(state, tolerance=self._tolerance(state))
         state = remember(state, sets=self._sets(state))
-        guiding = search.guiding_level(state.memory.sets, spent=store.runs, effort=self.effort)
+        guiding = search.guiding_level(state.memory.sets, spent=state.spent, effort=self.effort)
         state = remember(state, guiding=jnp.where(state.memory.iteration > 0, guiding, 0))
         # The last fit guides nothing. It takes every level, to be the result's surface.
-        observed = jnp.where(self._searched(state), store.used[:, None], self._observed(state))
+        observed = jnp.where(self.searched(state), store.used[:, None], self._observed(state))
         posterior = self.metamodel.refit(
             self.task, store.x, state.estimates, observed, state.memory.posterior
         )
@@ -190,7 +194,7 @@ class ETSSO(Algorithm):
         return jnp.where(within, shortfalls.sum(dtype=jnp.int32), most)
 
     def _remaining(self, state: State) -> Int[Array, ""]:
-        return self.task.search_budget - state.store.runs
+        return self.task.search_budget - state.spent
 
     def _tolerance(self, state: State) -> Float[Array, ""]:
         """C0: from the design (4.1), then raised so that h(k) reaches the objective (4.4)."""

@@ -45,8 +45,8 @@ class Metamodel(PyTree):
 
     def blank(self, task: Task, points: int) -> Posterior:
         """A placeholder that starts the first fit. Its variances are left to the data's spread."""
-        m, (lower, upper) = len(self.levels), task.bounds.T
-        widths = jnp.tile(jnp.where(task.free, upper - lower, 1), (m, 1))
+        m, (lower, upper) = len(self.levels), jnp.asarray(task.space.bounds).T
+        widths = jnp.tile(jnp.where(task.space.free, upper - lower, 1), (m, 1))
         unknown = jnp.full(m, jnp.nan, lower.dtype)
         lengthscales = typical_lengthscale(task.dimension) / 2 * widths
         start = kriging.Hyperparameters(lengthscales, unknown, unknown[1:])
@@ -75,7 +75,7 @@ class Metamodel(PyTree):
                 y[:rows],
                 noise[:rows],
                 observed=observed[:rows],
-                bounds=task.bounds,
+                bounds=task.space.bounds,
                 kernel=self.kernel,
                 prior=self.prior,
                 penalty=self.penalty,
@@ -96,7 +96,7 @@ class Metamodel(PyTree):
     ) -> Float[Array, " d"]:
         """Section 4.3: the new point with the highest EI at the last level that is modelled."""
         guiding, used = search.guiding_level(posterior.observed), posterior.observed.any(axis=1)
-        design = task.to_unit(x)
+        design = task.space.to_unit(x)
 
         def mean(points: Array) -> Array:
             return posterior.sign * posterior.model.predict_mean(points, guiding)
@@ -104,16 +104,16 @@ class Metamodel(PyTree):
         means = jnp.where(posterior.observed[:, guiding], mean(x), jnp.inf)
 
         def log_improvement(unit: Array) -> Array:
-            point = task.from_unit(unit)
+            point = task.space.from_unit(unit)
             std = jnp.sqrt(self.variance(posterior, point))
             value = search.log_expected_improvement(mean(point[None])[0], std, means.min())
-            distances = jnp.abs(design - task.to_unit(point)[None]).max(axis=1)
+            distances = jnp.abs(design - task.space.to_unit(point)[None]).max(axis=1)
             return jnp.where(jnp.any(used & (distances < _SAME_POINT)), -jnp.inf, value)
 
         candidates = _candidates(key, design[jnp.argmin(means)])
         steps = min(4 + 2 * task.dimension, 30)
         unit, _ = search.maximize_acquisition(log_improvement, candidates, steps=steps)
-        return task.from_unit(unit)
+        return task.space.from_unit(unit)
 
     def variance(self, posterior: Posterior, point: Float[Array, " d"]) -> Float[Array, ""]:
         """The variance that EI and B_k take, at the last level that is modelled."""
@@ -131,12 +131,12 @@ class Metamodel(PyTree):
         self, task: Task, x: Array, y: Array, noise: Array, observed: Array, given: Any
     ) -> kriging.Model:
         return kriging.cokriging(
-            x, y, noise, given, observed=observed, bounds=task.bounds, kernel=self.kernel
+            x, y, noise, given, observed=observed, bounds=task.space.bounds, kernel=self.kernel
         )
 
     def _sign(self, task: Task) -> Array:
         """The sign that makes the losses rise along the ladder, as the penalty expects."""
-        falls = task.sign * (self.levels[-1] - self.levels[0]) < 0
+        falls = task.objective.sign * (self.levels[-1] - self.levels[0]) < 0
         return jnp.where(falls, -1, 1).astype(jnp.int32)
 
 

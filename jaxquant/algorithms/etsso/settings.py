@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxquant import search
-from jaxquant._checks import as_choice, as_count, as_level, as_points
+from jaxquant._checks import as_choice, as_count, as_level
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.etsso.algorithm import ETSSO
 from jaxquant.algorithms.etsso.model import Metamodel
 from jaxquant.algorithms.etsso.nested import TSSO
 from jaxquant.kriging.kernels import KERNELS
+from jaxquant.task.space import as_space
 from jaxquant.task.task import Task, make_task
 
 MAX_LEVELS = 16
@@ -154,7 +155,7 @@ def _build(
     penalty: Any,
     **shared: Any,
 ) -> ETSSO:
-    task = make_task(**shared)
+    task = make_task(as_space(shared.pop("bounds")), **shared)
     levels = _ladder(lower_levels, as_level("level", shared["level"]))
     sections = as_count("sections", sections, least=2, most=1_000)
     cross_validate = reps is None if cross_validate is None else cross_validate
@@ -211,11 +212,11 @@ def _ladder(lower_levels: Any, level: float) -> tuple[float, ...]:
 def _design(design: Any, task: Task, reps: int) -> tuple[Any, int]:
     """The given points, if any, and the number of points."""
     if design is None:
-        affordable = min(task.search_budget // (4 * reps), 10 * task.dimension, 100)
+        affordable = min(int(task.search_budget) // (4 * reps), 10 * task.dimension, 100)
         return None, max(affordable, task.dimension + 3)
     if np.isscalar(design) or getattr(design, "ndim", None) == 0:
         return None, as_count("design", design, most=MAX_ROWS)
-    points = as_points("design", design, task.bounds)
+    points = jnp.asarray(task.space.points("design", design))
     return points, len(points)
 
 
@@ -234,7 +235,7 @@ def _capacity(
     with jax.ensure_compile_time_eval():
         least = np.maximum(np.asarray(_tabulate(schedule, earlier, np.int32(reps)), float), reps)
     least[0] = reps
-    new_points = np.sum((design_size + earlier) * least + reps <= task.search_budget)
+    new_points = np.sum((design_size + earlier) * least + reps <= int(task.search_budget))
     return min(design_size + int(new_points), most)
 
 
@@ -243,7 +244,7 @@ def _usual_points(capacity: int, task: Task, design_size: int, levels: int) -> i
 
     A second, smaller fit is compiled only where it saves most of the work on a large matrix.
     """
-    usual = design_size + task.search_budget.bit_length()
+    usual = design_size + int(task.search_budget).bit_length()
     return usual if 3 * usual < 2 * capacity and capacity * levels > 64 else capacity
 
 

@@ -9,14 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Key
 
-from jaxquant._checks import as_choice, as_count, as_level, as_points
+from jaxquant._checks import as_choice, as_count, as_level
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.finite import finite_losses
-from jaxquant.algorithms.core.state import Sizes, State, Verdict
+from jaxquant.algorithms.core.requests import Requests, Round
+from jaxquant.algorithms.core.state import Incumbent, Sizes, State
 from jaxquant.estimators.order import rank, sort
 from jaxquant.search import latin_hypercube, log_expected_improvement
 from jaxquant.surfaces.emulator import GRID, TRANSFORMS, Emulator, emulate, posterior
+from jaxquant.task.space import as_space
 from jaxquant.task.task import Task, make_task
 
 MAX_POINTS = 2_000
@@ -50,7 +52,6 @@ class _Memory(NamedTuple):
     objective: Objective
     best: Array  # the lowest value of U on the design
     candidates: Array
-    designed: Array
 
 
 class QFEI(Algorithm):
@@ -69,53 +70,44 @@ class QFEI(Algorithm):
 
     @property
     def sizes(self) -> Sizes:
-        rounds = math.ceil(self.task.search_budget / self.reps)
-        return Sizes(self.capacity, self.design_size * self.reps, rounds - self.design_size)
+        iterations = math.ceil(self.task.room / self.reps) - self.design_size
+        return Sizes(self.capacity, self.design_size, self.design_size * self.reps, iterations)
 
-    def _start(self) -> _Memory:
+    def start(self, key: Key[Array, ""]) -> _Memory:
         x = jnp.zeros((self.capacity, self.task.dimension))
         curves, runs = jnp.zeros((len(x), len(self.grid))), jnp.zeros(len(x), jnp.int32)
         shapes = jax.eval_shape(self._fit, x, curves, runs, None)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        candidates = jnp.zeros((self.candidate_count, self.task.dimension))
-        return _Memory(blank, jnp.zeros(()), candidates, jnp.array(False))
+        candidates = self.candidates
+        if candidates is None:
+            candidates = self._spread(key, self.candidate_count)
+        return _Memory(blank, jnp.zeros(()), candidates)
 
-    def _estimate(self, outputs: Float[Array, " size"], where: Bool[Array, " size"]) -> _Estimate:
+    def summarize(self, outputs: Float[Array, "size 1"], where: Bool[Array, " size"]) -> _Estimate:
+        outputs = self.task.objective.sign * self.task.objective.losses(outputs)
         # Two standard errors of the rank to either side span four of the quantile.
-        level = self.task.level
+        level = jnp.asarray(self.task.objective.level)
         reach = 2 * jnp.sqrt(level * (1 - level) / where.sum(dtype=level.dtype))
         around = jnp.clip(jnp.stack([level - reach, level, level + reach]), 0, 1)
         ranks = rank(jnp.concatenate([around, self.grid]), where.sum())
         values = sort(jnp.where(where, outputs, jnp.inf))[ranks - 1]
         error = (values[2] - values[0]) / (around[2] - around[0]) * reach / 2
-        return _Estimate(values[3:], self.task.sign * values[1], error**2)
+        return _Estimate(values[3:], self.task.objective.sign * values[1], error**2)
 
-    def _propose(self, state: State, key: Key[Array, ""]) -> tuple[_Memory, Array, Array]:
-        def iterate() -> tuple[_Memory, Array, Array]:
-            x = jnp.tile(self._next_point(state), (self.design_size, 1))
-            return state.memory, x, jnp.zeros(len(x), jnp.int32).at[0].set(self.reps)
+    def initial_design(self, key: Key[Array, ""]) -> Requests:
+        """The starting points χ."""
+        x = self.design
+        if x is None and self.candidates is None:
+            x = self._spread(key, self.design_size)
+        elif x is None:
+            x = jax.random.permutation(key, self.candidates)[: self.design_size]
+        return Requests(x, jnp.full(self.design_size, self.reps))
 
-        def begin() -> tuple[_Memory, Array, Array]:
-            candidates, x = self._draw(key)
-            memory = state.memory._replace(candidates=candidates, designed=jnp.array(True))
-            return memory, x, jnp.full(len(x), self.reps, jnp.int32)
+    def propose(self, state: State, key: Key[Array, ""]) -> Requests:
+        return Requests(self._next_point(state)[None], jnp.full(1, self.reps))
 
-        return lax.cond(state.memory.designed, iterate, begin)
-
-    def _draw(self, key: Key[Array, ""]) -> tuple[Array, Array]:
-        """The candidates E and the starting points χ."""
-
-        def spread(key: Array, count: int) -> Array:
-            return self.task.from_unit(latin_hypercube(key, count, self.task.dimension))
-
-        first, second = jax.random.split(key)
-        if self.candidates is None:
-            candidates = spread(first, self.candidate_count)
-            design = spread(second, self.design_size)
-        else:
-            candidates = self.candidates
-            design = jax.random.permutation(second, candidates)[: self.design_size]
-        return candidates, design if self.design is None else self.design
+    def _spread(self, key: Array, count: int) -> Array:
+        return self.task.space.from_unit(latin_hypercube(key, count, self.task.dimension))
 
     def _next_point(self, state: State) -> Float[Array, " d"]:
         """The untried candidate of greatest EI (eq. 35); failing that, the best point again."""
@@ -129,12 +121,10 @@ class QFEI(Algorithm):
 
         promise, untried = (part.ravel() for part in lax.map(assess, _blocks(memory.candidates)))
         choice = jnp.argmax(jnp.where(untried, promise, -jnp.inf))
-        room = (store.size < store.capacity) & (store.runs + self.reps <= self.task.search_budget)
-        return jnp.where(
-            room & untried.any(), memory.candidates[choice], store.x[state.verdict.row]
-        )
+        room = (store.size < store.capacity) & (state.spent + self.reps <= self.task.search_budget)
+        return jnp.where(room & untried.any(), memory.candidates[choice], state.incumbent.x)
 
-    def _update(self, state: State, key: Key[Array, ""]) -> tuple[_Memory, Verdict]:
+    def update(self, state: State, told: Round, key: Key[Array, ""]) -> tuple[_Memory, Incumbent]:
         store, estimates = state.store, state.estimates
         curves = finite_losses(estimates.curve, store.used)
         earlier = state.memory.objective.emulator.hyperparameters
@@ -145,15 +135,15 @@ class QFEI(Algorithm):
         row = jnp.argmin(jnp.where(store.used, ranked, jnp.inf)).astype(jnp.int32)
         loss, variance = estimates.loss[row], estimates.variance[row]
         memory = state.memory._replace(objective=objective, best=emulated[row])
-        return memory, Verdict(row, loss, variance, self.task.level, jnp.array(True))
+        return memory, Incumbent(store.x[row], loss, variance)
 
     def _fit(self, x: Array, curves: Array, runs: Array, start: Any) -> Objective:
-        settings = self.basis_size, self.tolerance, self.transform, self.task.bounds
+        settings = self.basis_size, self.tolerance, self.transform, self.task.space.bounds
         emulator = emulate(x, curves, runs, self.grid, *settings, start)
-        return Objective(emulator, self.task.level, self.task.sign)
+        return Objective(emulator, jnp.asarray(self.task.objective.level), self.task.objective.sign)
 
-    def _model(self, state: State) -> tuple[Objective, Array]:
-        return state.memory.objective, self.task.level[None]
+    def models(self, state: State) -> list[tuple[Any, Array]]:
+        return [(state.memory.objective, jnp.asarray(self.task.objective.level)[None])]
 
 
 def _blocks(points: Float[Array, "c d"]) -> Float[Array, "blocks size d"]:
@@ -200,7 +190,7 @@ def qfei(
     """
     shared = {"direction": direction, "validation_runs": validation_runs, "on_failure": on_failure}
     level = as_level("level", level)
-    task = make_task(bounds, level=level, budget=budget, **shared)
+    task = make_task(as_space(bounds), level=level, budget=budget, **shared)
     fewest = task.dimension + 2  # a linear trend, and one point more
     if candidates is None:
         candidates = min(1_000 * task.dimension, 5_000)
@@ -215,15 +205,15 @@ def qfei(
         )
     if reps is None:
         wanted = min(max(min(10 + 20 * task.dimension, 250), 2 * (size or fewest)), MAX_POINTS)
-        reps = max(task.search_budget // min(wanted, reachable), _fewest_reps(level))
+        reps = max(int(task.search_budget) // min(wanted, reachable), _fewest_reps(level))
     reps = as_count("reps", reps, least=2)
-    points = task.search_budget // reps
+    points = int(int(task.search_budget)) // reps
     size = size or max(min(points, reachable) // 2, fewest)
     task.require_budget(size * reps, f"a design of {size} points with {reps} runs each")
     if points > MAX_POINTS:
         raise ValueError(
             f"reps={reps} would buy {points:,} points, and QFEI takes at most {MAX_POINTS:,}: "
-            f"raise reps to {task.search_budget // (MAX_POINTS + 1) + 1} or more"
+            f"raise reps to {int(task.search_budget) // (MAX_POINTS + 1) + 1} or more"
         )
     if np.ndim(tolerance) or not 0 <= tolerance < 1:
         raise ValueError(f"tolerance must be a relative error from 0 to below 1, got {tolerance}")
@@ -248,7 +238,7 @@ def _points_or_count(
     """The different points among those given, or None for a number; and how many."""
     if np.isscalar(given) or getattr(given, "ndim", None) == 0:
         return None, as_count(name, given, least, most)
-    points = np.asarray(as_points(name, given, task.bounds))
+    points = task.space.points(name, given)
     points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
     count = as_count(f"the number of different points in {name}", len(points), least, most)
     return jnp.asarray(points), count

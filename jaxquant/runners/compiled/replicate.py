@@ -1,4 +1,4 @@
-"""Many independent runs: in batches, on every core, and across devices."""
+"""Many independent optimizations: in batches, on every core, and across devices."""
 
 import contextlib
 from collections.abc import Callable, Iterable
@@ -12,47 +12,53 @@ from jax import lax
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxquant._checks import as_count, as_key
+from jaxquant._checks import Count, JaxSimulator, KeyLike, as_count, as_key
+from jaxquant._tracing import is_tracing, jitted
 from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.core.compiling import SMALL_BUDGET, program
+from jaxquant.algorithms.core.compiling import (
+    SMALL_BUDGET,
+    compiler_options,
+    for_compiling,
+    program,
+)
 from jaxquant.algorithms.core.result import Result
 from jaxquant.runners.compiled import threads
-from jaxquant.runners.compiled.run import run
-from jaxquant.runners.compiled.simulation import as_pytree
+from jaxquant.runners.compiled.run import optimize
+from jaxquant.runners.compiled.simulation import as_simulator
 from jaxquant.runners.failures import hand_over
 from jaxquant.runners.progress import Bar
+from jaxquant.task.labels import with_labels
 
-# An accelerator's default batch: at most this many runs, whose states take at most these bytes.
-BATCH_RUNS, BATCH_BYTES = 256, 2**28
-# A call costs the host about as much as a small run, so on a CPU it makes up to this many in turn.
-RUNS_A_CALL = 8
+# An accelerator's default batch: at most this many optimizations, whose states take at most these bytes.
+BATCH_SIZE, BATCH_BYTES = 256, 2**28
+# A call costs the host about as much as a small optimization, so on a CPU it makes up to this many.
+IN_A_CALL = 8
 
 
-@threads.one_blas_thread()
 def replicate(
     algorithm: Algorithm,
-    simulator: Any,
-    key: Any,
-    runs: Any,
+    simulator: JaxSimulator,
+    key: KeyLike,
+    runs: Count,
     *,
-    batch_size: Any = None,
-    mesh: Any = None,
-    workers: Any = None,
-    progress: Any = None,
+    batch_size: Count | None = None,
+    mesh: Mesh | None = None,
+    workers: Count | None = None,
+    progress: bool | None = None,
 ) -> Result:
-    """Macro-replications: a `Result` with a leading axis, whose run i has key `fold_in(key, i)`.
+    """Macro-replications: a `Result` with a leading axis, whose row i has key `fold_in(key, i)`.
 
-    A run gets the same random numbers however it is batched or placed, and a run that fails says
-    so in its own `status`. Under `jit` or `vmap` the whole is one program, with no threads or bar.
+    An optimization gets the same random numbers however it is batched or placed, and one that
+    fails says so in its own `status`. Under `jit` or `vmap` the whole is one program, with no threads or bar.
 
     Args:
         algorithm: from `auto`, `etsso_qml` or another constructor.
         simulator: a JAX function `simulator(key, x)`.
         key: an int or a JAX key.
-        runs: the number of runs. It need not divide into batches or devices.
-        batch_size: the runs that a device takes together under `vmap`, which bounds the working
+        runs: the number of optimizations. It need not divide into batches or devices.
+        batch_size: how many of them a device takes together under `vmap`, which bounds the working
             memory. By default 1 on a CPU, where that is fastest, and up to 256 on an accelerator.
-        mesh: a `jax.sharding.Mesh` whose devices share the runs. If it spans several processes,
+        mesh: a `jax.sharding.Mesh` whose devices share them. If it spans several processes,
             each must make the same call, and each gets the whole result.
         workers: the most batches under way at once on a CPU without a mesh. By default one a
             core.
@@ -67,48 +73,51 @@ def replicate(
     devices = 1 if mesh is None else mesh.size
     on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
     workers = threads.cores() if workers is None else as_count("workers", workers)
-    job, share = (algorithm, as_pytree(simulator), as_key(key)), -(-runs // devices)
+    job = for_compiling(algorithm), as_simulator(simulator, algorithm.task), as_key(key)
+    share, labels = -(-runs // devices), algorithm.task.space.labels
     if batch_size is None:
         batch_size = 1 if on_cpu else _accelerator_batch(algorithm, share)
     batch_size = min(as_count("batch_size", batch_size), share)
     stride, count = devices * batch_size, 1
-    if on_cpu and mesh is None and batch_size == 1 and algorithm.task.budget <= SMALL_BUDGET:
-        stride = int(np.clip(runs // (8 * workers), 1, RUNS_A_CALL))  # keeps the workers even
-        count = RUNS_A_CALL
+    if on_cpu and mesh is None and batch_size == 1 and algorithm.task.room <= SMALL_BUDGET:
+        stride = int(np.clip(runs // (8 * workers), 1, IN_A_CALL))  # keeps the workers even
+        count = IN_A_CALL
     arguments = *job, (np.int32(stride) if count > 1 else None)
     layout = {"batch_size": batch_size, "mesh": mesh, "count": count}
 
-    # Only an output tells whether JAX is tracing, since the simulator may close over a tracer.
-    opening = _batches(*arguments, np.int32(0), **layout)
-    if isinstance(opening.fun, jax.core.Tracer):
+    if is_tracing():
         layout["count"] = -(-share // batch_size)
-        return _first(_batches(*job, None, 0, **layout, gather=True), runs)
+        results = program(_batches)(*job, None, 0, **layout, gather=True)
+        return with_labels(_first(results, runs), labels)
 
+    batch = jitted(_batches, (*arguments, np.int32(0)), layout, compiler_options(algorithm))
     starts = map(np.int32, range(stride, runs, stride))
-    if on_cpu and mesh is None and workers > 1:
-        traced = _batches.jitted(algorithm).trace(*arguments, np.int32(0), **layout)
-        batch = partial(traced.lower().compile(), *arguments)
-        parts = threads.on_threads(opening, batch, starts, threads.safe_workers(traced, workers))
-    else:
-        parts = _on_devices(opening, partial(_batches, *arguments, **layout), starts)
-    with contextlib.closing(parts), Bar(progress, runs) as bar:
-        return _collect(parts, runs, stride, bar)
+    with threads.one_blas_thread():
+        opening = batch(*arguments, np.int32(0))
+        if on_cpu and mesh is None and workers > 1:
+            traced = batch.trace(*arguments, np.int32(0))
+            compiled = partial(traced.lower().compile(), *arguments)
+            workers = threads.safe_workers(traced, workers)
+            parts = threads.on_threads(opening, compiled, starts, workers)
+        else:
+            parts = _on_devices(opening, partial(batch, *arguments), starts)
+        with contextlib.closing(parts), Bar(progress, runs) as bar:
+            return _collect((with_labels(part, labels) for part in parts), runs, stride, bar)
 
 
-@partial(program, static_argnames=("batch_size", "mesh", "count", "gather"))
 def _batches(
     *arguments: Any, batch_size: int, mesh: Any, count: int = 1, gather: bool = False
 ) -> Result:
-    """`count` batches on each device, of consecutive runs from number `start`.
+    """`count` batches on each device, of consecutive optimizations from number `start`.
 
-    Unless `wanted` is None, only that many runs are made, and the other rows hold zeros.
+    Unless `wanted` is None, only that many are made, and the other rows hold zeros.
     """
 
     def on_device(
         algorithm: Algorithm, simulator: Any, key: Any, wanted: Any, start: Any
     ) -> Result:
         def one(number: Any) -> Result:
-            return run(algorithm, simulator, jax.random.fold_in(key, number))
+            return optimize(algorithm, simulator, jax.random.fold_in(key, number))
 
         def one_if_wanted(number: Any) -> Result:
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, number))
@@ -135,13 +144,13 @@ def _batches(
 
 def _on_devices(opening: Result, batch: Callable[..., Any], starts: Any) -> Any:
     for part in threads.ahead(opening, map(batch, starts)):
-        jax.block_until_ready(part)  # a collective that waits for a long run would time out
+        jax.block_until_ready(part)  # a collective that waits for a long call would time out
         local = part.fun.is_fully_addressable
         yield jax.device_get(part) if local else process_allgather(part, tiled=True)
 
 
 def _collect(parts: Iterable[Result], runs: int, stride: int, bar: Bar) -> Result:
-    """Join the parts of `stride` runs on the host as they come, without their padding."""
+    """Join the parts of `stride` rows on the host as they come, without their padding."""
     whole, done = None, 0
     try:
         for part in parts:
@@ -167,5 +176,5 @@ def _accelerator_batch(algorithm: Algorithm, runs: int) -> int:
     """The size of the fewest equal batches within the limits."""
     state = jax.eval_shape(algorithm.init, 0).replace(key=None)
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    batches = -(-runs // int(np.clip(BATCH_BYTES // size, 1, BATCH_RUNS)))
+    batches = -(-runs // int(np.clip(BATCH_BYTES // size, 1, BATCH_SIZE)))
     return -(-runs // batches)

@@ -1,4 +1,4 @@
-"""The stateless core: a step, and a whole run as one compiled program."""
+"""The stateless core: a step, and a whole optimization as one compiled program."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,46 +6,51 @@ from typing import Any
 from jax import lax
 from jaxtyping import Array, Key
 
-from jaxquant._checks import as_key
+from jaxquant._checks import JaxSimulator, KeyLike, as_key
+from jaxquant._tracing import Snapshot
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.compiling import program
 from jaxquant.algorithms.core.result import History, Result
 from jaxquant.algorithms.core.state import State
-from jaxquant.runners.compiled.simulation import as_pytree, simulate
+from jaxquant.runners.compiled.simulation import as_simulator, differentiate, simulate
+from jaxquant.task.labels import with_labels
 
 
-def step(algorithm: Algorithm, simulator: Any, state: State) -> tuple[State, History]:
-    """Run the design on a new state, and one iteration on any other.
+def step(algorithm: Algorithm, simulator: JaxSimulator, state: State) -> tuple[State, History]:
+    """Simulate the design on a new state, and one iteration on any other.
 
     Once the budget is spent, a step changes nothing. The second value holds the best point so
     far `x`, its estimate `fun`, the runs used `nfev` and the guiding `level`.
     """
-    return _step(algorithm, as_pytree(simulator), state)
+    return _step(algorithm, as_simulator(simulator, algorithm.task), state)
 
 
-def run(algorithm: Algorithm, simulator: Any, key: Any) -> Result:
-    """A whole run as one compiled program. A failure is reported in `Result.status`."""
-    return _run(algorithm, as_pytree(simulator), as_key(key))
+def run(algorithm: Algorithm, simulator: JaxSimulator, key: KeyLike) -> Result:
+    """A whole optimization as one compiled program. A failure is reported in `Result.status`."""
+    result = optimize(algorithm, as_simulator(simulator, algorithm.task), as_key(key))
+    return with_labels(result, algorithm.task.space.labels)
 
 
 @program
-def _step(algorithm: Algorithm, simulator: Any, state: State) -> tuple[State, History]:
-    after = advance(algorithm, simulator, state, lambda now: now.steps == state.steps)
+def _step(algorithm: Algorithm, simulator: Snapshot, state: State) -> tuple[State, History]:
+    after = _advance(algorithm, simulator, state, lambda now: now.steps == state.steps)
     return after, algorithm.progress(after)
 
 
 @program
-def _run(algorithm: Algorithm, simulator: Any, key: Key[Array, ""]) -> Result:
-    return algorithm.result(advance(algorithm, simulator, algorithm.init(key), lambda _: True))
+def optimize(algorithm: Algorithm, simulator: Snapshot, key: Key[Array, ""]) -> Result:
+    return algorithm.result(_advance(algorithm, simulator, algorithm.init(key), lambda _: True))
 
 
-def advance(
-    algorithm: Algorithm, simulator: Any, state: State, go_on: Callable[[State], Any]
+def _advance(
+    algorithm: Algorithm, simulator: Snapshot, state: State, go_on: Callable[[State], Any]
 ) -> State:
     """Play rounds while `go_on(state)` holds and the algorithm has something to ask."""
 
     def play_round(state: State) -> State:
         state, requests = algorithm.ask(state)
-        return algorithm.tell(state, requests, simulate(algorithm, simulator, state.key, requests))
+        outputs = simulate(algorithm, simulator, state.key, requests)
+        gradients = differentiate(algorithm, simulator, state, requests, outputs)
+        return algorithm.tell(state, requests, outputs, gradients)
 
     return lax.while_loop(lambda now: go_on(now) & ~algorithm.done(now), play_round, state)

@@ -5,9 +5,11 @@ XLA runs the programs of one thread in turn, and those of different threads side
 
 import collections
 import contextlib
+import functools
 import math
 import os
 import re
+import threading
 import weakref
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +17,7 @@ from typing import Any
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be found)
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 # Calls started ahead on each thread or device, so that a slow one keeps no other waiting.
 AHEAD = 4
@@ -31,11 +33,33 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """OpenBLAS lets one caller at a time use its threads, so with them runs would take turns."""
-    with threadpool_limits(1, "blas"):
-        yield
+class _OneBlasThread(contextlib.ContextDecorator):
+    """The limit is the whole process's, so the last of overlapping callers restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+
+    @functools.cached_property
+    def _blas(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")  # finding them takes milliseconds
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = self._blas.limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+@functools.cache
+def one_blas_thread() -> _OneBlasThread:
+    """OpenBLAS lets one caller at a time use its threads, which spin while they wait."""
+    return _OneBlasThread()
 
 
 def safe_workers(traced: Any, wanted: int) -> int:

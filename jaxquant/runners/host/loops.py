@@ -12,9 +12,10 @@ from jax import lax
 
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.compiling import program
-from jaxquant.algorithms.core.result import History, Result, Status
+from jaxquant.algorithms.core.result import History, Result
 from jaxquant.algorithms.core.state import State
-from jaxquant.runners.compiled.run import advance
+from jaxquant.algorithms.core.status import Status
+from jaxquant.runners.compiled.run import _advance as advance
 from jaxquant.runners.external import External
 from jaxquant.runners.failures import SimulationError, hand_over
 from jaxquant.runners.host.calls import Caller

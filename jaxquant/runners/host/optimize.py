@@ -6,7 +6,7 @@ from typing import Any
 from jaxquant._checks import as_key
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.methods import DEFAULT_METHOD, build
-from jaxquant.runners.compiled.simulation import as_pytree
+from jaxquant.runners.compiled.simulation import as_simulator as as_pytree
 from jaxquant.runners.external import External
 from jaxquant.runners.host.loops import run_in_stretches, run_on_record
 from jaxquant.runners.host.settings import Settings

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxquant._checks import as_points
+from jaxquant._checks import as_key as as_points
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.methods import DEFAULT_METHOD
 from jaxquant.runners.failures import as_numbers, as_outputs, failure

@@ -1,0 +1,92 @@
+"""What `auto` believes about one measure: the objective, or that of a limit."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxquant._pytree import PyTree, select
+from jaxquant.algorithms.auto import windows
+from jaxquant.algorithms.auto.smoother import Probes, Smoother
+from jaxquant.algorithms.auto.tail_model import Estimates, TailModel, fit_tail
+from jaxquant.algorithms.auto.window_model import Hyperparameters
+from jaxquant.algorithms.core.store import Store
+from jaxquant.task.space import Space
+
+_FIRST_STEPS, _LATER_STEPS = 30, 8  # of a fit; later fits start from the one before
+
+
+class MeasureModel(PyTree):
+    """Each part of `local`, the centre and the gap, has a window of its own near the best point."""
+
+    local: TailModel
+    overview: TailModel  # the last model whose windows held every point
+    growth: Float[Array, " parts"]  # the factor by which each window should widen
+    rows: Int[Array, " window"]  # the store's rows in the first window
+    finite: Bool[Array, " window"]  # which of them are points with an estimate below infinity
+
+    @staticmethod
+    def blank(smoother: Smoother, space: Space, window: int, crn: bool) -> "MeasureModel":
+        parts, dimension = smoother.parts, space.dimension
+        zeros = jnp.zeros((parts, window))
+        nothing = Estimates(jnp.zeros((parts, window, dimension)), zeros, zeros, zeros, zeros > 0)
+        typical = Hyperparameters.typical(parts, dimension)
+        shapes = jax.eval_shape(lambda: _fit(smoother, space, nothing, typical, jnp.int32(0), crn))
+        model = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        whole_box = model.parts.window.replace(width=jnp.ones((parts, dimension)))
+        model = model.replace(parts=model.parts.replace(hyperparameters=typical, window=whole_box))
+        rows = jnp.zeros(window, jnp.int32)
+        return MeasureModel(model, model, jnp.zeros(parts), rows, rows > 0)
+
+    def refit(
+        self,
+        smoother: Smoother,
+        probes: Probes,
+        store: Store,
+        space: Space,
+        focus: windows.Focus,
+        crn: bool,
+    ) -> "MeasureModel":
+        """Move the windows to the `focus`, and fit them again."""
+        parts, size = self.local.parts, len(self.rows)
+        rows = windows.choose_rows(
+            store, probes.rough, focus, parts.window.width, self.growth, size
+        )
+        estimates, infinite = windows.gather(store, probes, space.to_unit(store.x), rows, smoother)
+        steps = jnp.where(focus.first, _FIRST_STEPS, _LATER_STEPS).astype(jnp.int32)
+        local = _fit(smoother, space, estimates, parts.hyperparameters, steps, crn)
+        overview = select((store.size <= size) | focus.first, local, self.overview)
+        finite = estimates.used[0] & ~infinite[0]
+        return MeasureModel(local, overview, windows.growth(local), rows[0], finite)
+
+
+def for_each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    """`map` over the measures, in which those of one kind share a loop and so compile once."""
+    calls, kinds = list(zip(*arguments, strict=True)), defaultdict(list)
+    for index, call in enumerate(calls):
+        kinds[jax.tree.structure(call)].append(index)
+    results = {}
+    for indices in kinds.values():
+        if len(indices) == 1:
+            results[indices[0]] = function(*calls[indices[0]])
+            continue
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(calls[i] for i in indices))
+        mapped = jax.lax.map(lambda call: function(*call), stacked)
+        for place, index in enumerate(indices):
+            results[index] = jax.tree.map(lambda leaf, place=place: leaf[place], mapped)
+    return [results[index] for index in range(len(calls))]
+
+
+def _fit(
+    smoother: Smoother,
+    space: Space,
+    estimates: Estimates,
+    start: Hyperparameters,
+    steps: Array,
+    crn: bool,
+) -> TailModel:
+    shape = {"level": smoother.level, "side": smoother.side, "categorical": space.categorical}
+    return fit_tail(estimates, crn=crn, start=start, steps=steps, **shape)

@@ -1,0 +1,84 @@
+"""A result as text."""
+
+from typing import Any
+
+import numpy as np
+
+# Leaves may be tracers, shapes or axes, which have no values to print.
+_NO_VALUES = TypeError, ValueError, KeyError, IndexError
+
+
+def result_text(result: Any) -> str:
+    try:
+        lines = _one(result) if np.ndim(result.fun) == 0 else _batch(result)
+    except _NO_VALUES:
+        return f"Result(x={result.x!r}, fun={result.fun!r}, ...)"
+    return "\n".join(f"{name:>8}: {text}" for name, text in lines)
+
+
+def limit_text(limit: Any) -> str:
+    try:
+        if np.ndim(limit.value):
+            return f"{limit.limit}: met in {np.count_nonzero(limit.met):,} of {limit.met.size:,}"
+        value, interval = _estimate(limit.value, limit.interval)
+        return (
+            f"{limit.limit}: {value} in {interval}, {'met' if limit.met else 'not shown to hold'}"
+        )
+    except _NO_VALUES:
+        return f"LimitResult(value={limit.value!r}, ...)"
+
+
+def _one(result: Any) -> list[tuple[str, str]]:
+    fun, interval = _estimate(result.fun, result.interval)
+    exact = "exact" if result.risk == "var" else "asymptotic"
+    kind = f"{exact}, from fresh runs" if result.validated else "nominal"
+    runs = f"{int(result.nfev):,} runs"
+    if result.njev:
+        runs += f", of which {int(result.njev):,} were differentiated"
+    else:
+        runs += f" at {np.count_nonzero(result.replications):,} points"
+    return [
+        _decision(result),
+        ("fun", fun),
+        ("interval", f"{interval} (95%, {kind})"),
+        *[("feasible", str(bool(result.feasible)))] * bool(result.limits),
+        *[("limit", limit_text(limit)) for limit in result.limits],
+        ("nfev", runs),
+        ("nit", str(int(result.nit))),
+        ("message", result.message),
+    ]
+
+
+def _decision(result: Any) -> tuple[str, str]:
+    labels = result.surface.labels
+    digits = 5 if labels.origin is None else 13
+    if labels.names is None:
+        x = np.asarray(result.x)
+        return "x", np.array2string(x, precision=digits - 1, prefix=" " * 10, threshold=50)
+    pairs = (
+        f"{name}={value:.{digits}g}" if isinstance(value, float) else f"{name}={value!r}"
+        for name, value in result.params.items()
+    )
+    return "params", ", ".join(pairs)
+
+
+def _batch(result: Any) -> list[tuple[str, str]]:
+    x = np.asarray(result.x).reshape(-1, np.shape(result.x)[-1])
+    low, median, high = np.quantile(result.fun, [0.25, 0.5, 0.75], method="inverted_cdf")
+    names = result.surface.labels.names
+    order = f" ({', '.join(names)})" if names else ""
+    return [
+        ("results", f"{len(x):,}, of which {np.count_nonzero(result.success):,} succeeded"),
+        ("x", f"median {np.array2string(np.median(x, axis=0), precision=4, threshold=50)}{order}"),
+        ("fun", f"median {median:.5g}, quartiles {low:.5g} and {high:.5g}"),
+        *[("limit", limit_text(limit)) for limit in result.limits],
+        ("nfev", f"at most {int(np.max(result.nfev)):,}"),
+    ]
+
+
+def _estimate(value: Any, interval: Any) -> tuple[str, str]:
+    """With enough significant digits to tell the ends of the interval apart."""
+    value, lower, upper = map(float, (value, *interval))
+    ratio = abs(value) / (upper - lower) if 0 < upper - lower < np.inf else 0.0
+    digits = min(3 + int(np.log10(ratio)), 15) if 100 < ratio < np.inf else 5
+    return f"{value:.{digits}g}", f"[{lower:.{digits}g}, {upper:.{digits}g}]"
