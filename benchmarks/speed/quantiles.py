@@ -1,4 +1,4 @@
-"""Nine quantiles of 10^6 float64 values, against numpy.quantile.
+"""Quantiles of 10^6 float64 values, as one sample and as 1,000, against numpy.quantile.
 
 python -m benchmarks.speed.quantiles
 """
@@ -22,15 +22,17 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def measure(size: int = 10**6, repeats: int = 15) -> dict[str, Any]:
+def measure(
+    shape: tuple[int, ...] = (10**6,), levels: np.ndarray = LEVELS, repeats: int = 15
+) -> dict[str, Any]:
     """Return median times in seconds; the two take turns, so that they meet the same load."""
-    samples = np.random.default_rng(0).normal(size=size)
+    samples = np.random.default_rng(0).normal(size=shape)
 
     def reference() -> Any:
-        return np.quantile(samples, LEVELS, method="inverted_cdf")
+        return np.quantile(samples, levels, axis=-1, method="inverted_cdf").T
 
     with jax.enable_x64(True):
-        arguments = jax.device_put((samples, LEVELS))
+        arguments = jax.device_put((samples, levels))
         start = time.perf_counter()
         compiled = jax.jit(quantile).lower(*arguments).compile()
         compiling = time.perf_counter() - start
@@ -41,7 +43,8 @@ def measure(size: int = 10**6, repeats: int = 15) -> dict[str, Any]:
     ours, theirs = np.median(turns, axis=0).tolist()
     return {
         "device": jax.devices()[0].device_kind,
-        "size": size,
+        "shape": shape,
+        "levels": len(levels),
         "repeats": repeats,
         "compile_seconds": compiling,
         "run_seconds": ours,
@@ -50,5 +53,11 @@ def measure(size: int = 10**6, repeats: int = 15) -> dict[str, Any]:
     }
 
 
+def measure_batch() -> dict[str, Any]:
+    """A 1,000 x 1,000 batch at two levels and at nine, since the time grows with their number."""
+    return {str(len(each)): measure((1_000, 1_000), each) for each in (LEVELS[[0, 7]], LEVELS)}
+
+
 if __name__ == "__main__":
-    print(json.dumps(measure(), indent=2))
+    rows = {"one sample": measure(), "batch": measure_batch()}
+    print(json.dumps(rows, indent=2))

@@ -67,7 +67,7 @@ def as_levels(name: str, levels: Any, *, closed: bool = False) -> Any:
                 f"got {wrong:g}{percent_hint(wrong)}"
             )
     # A float32 level keeps its type, which tells how far it may be from the decimal it stands for.
-    is_single = getattr(levels, "dtype", None) == np.float32
+    is_single = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(levels))
     levels = as_array(name, levels, np.float32) if is_single else as_floats(name, levels)
     if levels.ndim > 1:
         raise ValueError(f"{name} must be a number or a vector, got shape {levels.shape}")

@@ -2,7 +2,7 @@
 
 from jaxquant.estimators.intervals import cvar_interval, fewest_runs, quantile_interval
 from jaxquant.estimators.noise import cvar_sectioning, sectioning
-from jaxquant.estimators.risk import cvar, quantile, smoothed_quantile
+from jaxquant.estimators.risk import cvar, quantile, smooth_quantile, smoothed_quantile
 
 __all__ = [
     "cvar",
@@ -12,5 +12,6 @@ __all__ = [
     "quantile",
     "quantile_interval",
     "sectioning",
+    "smooth_quantile",
     "smoothed_quantile",
 ]

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquant.estimators._inputs import as_levels, as_samples, over_batch
+from jaxquant._checks import ArrayLike, Scalar, as_level, as_levels, as_samples
+from jaxquant.estimators._batch import over_batch
 from jaxquant.estimators.order import order_statistics
 from jaxquant.estimators.risk import excess_over, is_defined, sample_quantile
 
@@ -17,44 +17,58 @@ ERROR = 0.05
 NORMAL_QUANTILE = 1.959963984540054  # at 1 - ERROR / 2
 
 
-def quantile_interval(samples: Any, level: Any, where: Any = None) -> Float[Array, "... 2"]:
+def quantile_interval(
+    samples: ArrayLike, level: ArrayLike, where: ArrayLike | None = None
+) -> Float[Array, "... 2"]:
     """Return two order statistics that hold the quantile with probability at least 95%.
 
     The number of replications below the quantile is Binomial(n, level), whatever the
     distribution. Each side may miss 2.5% of the time. A side that needs more than that to be
     finite takes it from the other; a side that needs more than 5% is infinite (see
-    `fewest_runs`). The last axis is (lower, upper).
+    `fewest_runs`).
 
-    >>> quantile_interval(jnp.arange(1, 101), 0.5).tolist()
-    [40.0, 61.0]
-    >>> quantile_interval(jnp.arange(1, 21), 0.95).tolist()
-    [17.0, inf]
+    Args:
+        samples: Independent replications, along the last axis. The axes before it are a batch.
+        level: The quantile's level, or a vector of levels.
+        where: A boolean mask of the replications that count, which broadcasts with `samples`.
+
+    Returns:
+        The intervals, with (lower, upper) as the last axis.
+
+    Examples:
+        >>> quantile_interval(jnp.arange(1, 101), 0.5).tolist()
+        [40.0, 61.0]
+        >>> quantile_interval(jnp.arange(1, 21), 0.95).tolist()
+        [17.0, inf]
     """
-    return _interval(_order_interval, *as_samples(samples, where), as_levels(level, "level"))
+    level = as_levels("level", level, closed=True)
+    return _interval(_order_interval, *as_samples(samples, where), level)
 
 
-def cvar_interval(samples: Any, level: Any, where: Any = None) -> Float[Array, "... 2"]:
-    """Return an asymptotic 95% interval for the CVaR; the last axis is (lower, upper).
+def cvar_interval(
+    samples: ArrayLike, level: ArrayLike, where: ArrayLike | None = None
+) -> Float[Array, "... 2"]:
+    """Return an asymptotic 95% interval for the CVaR, shaped as that of `quantile_interval`.
 
     To first order the estimate is a mean of q + max(y - q, 0) / (1 - level). Those terms are very
     skewed, so the normal interval is corrected by Hall's cubic transformation. It needs a finite
     variance and some tens of replications beyond the quantile. With fewer than two expected
     there, it is the lower end of `quantile_interval` and infinity.
     """
-    return _interval(_tail_interval, *as_samples(samples, where), as_levels(level, "level"))
+    level = as_levels("level", level, closed=True)
+    return _interval(_tail_interval, *as_samples(samples, where), level)
 
 
-def fewest_runs(level: Any) -> int:
+def fewest_runs(level: Scalar) -> int:
     """Return the fewest replications for which `quantile_interval` is finite on both sides.
 
     That is the least n with level^n + (1 - level)^n <= 0.05. The level must not be traced.
 
-    >>> fewest_runs(0.95), fewest_runs(0.5)
-    (59, 6)
+    Examples:
+        >>> fewest_runs(0.95), fewest_runs(0.5)
+        (59, 6)
     """
-    level = float(level)
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, got {level}")
+    level = as_level("level", level)
     runs = math.ceil(math.log(ERROR) / math.log1p(-min(level, 1 - level)))
     while level**runs + (1 - level) ** runs > ERROR:
         runs += 1

@@ -2,56 +2,68 @@
 
 from collections.abc import Callable
 from functools import partial
-from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxquant.estimators._inputs import as_levels, as_samples, over_batch
+from jaxquant._checks import ArrayLike, Count, as_length, as_levels, as_samples
+from jaxquant.estimators._batch import over_batch
 from jaxquant.estimators.risk import sample_cvar, sample_quantile
 
 Estimate = tuple[Float[Array, "*batch m"], Float[Array, "*batch m m"]]
 
 
-def sectioning(samples: Any, levels: Any, sections: Any = 10, where: Any = None) -> Estimate:
-    """Return sample quantiles `[..., m]` and their covariance across levels `[..., m, m]`.
+def sectioning(
+    samples: ArrayLike, levels: ArrayLike, sections: Count = 10, where: ArrayLike | None = None
+) -> Estimate:
+    """Return sample quantiles, and their covariance across levels.
 
     With q the whole sample's quantiles and q_j those of section j of b, the covariance is
-    sum_j (q_j - q)(q_j - q)' / (b (b - 1)) (Wang, Ng and Haskell, 2019). The replication at
-    index i is in section i modulo `sections`, and empty sections do not count. One replication
-    shows no spread and gets zero. A level that is infinite in only some sections gets an
-    infinite variance and no covariance. A single level counts as m = 1.
+    Σ (q_j - q)(q_j - q)' / (b (b - 1)) (Wang, Ng and Haskell, 2019). The replication at index i
+    is in section i modulo `sections`, and empty sections do not count.
 
-    >>> value, covariance = sectioning(jnp.arange(8), [0.5, 0.75], sections=2)
-    >>> value.tolist(), covariance.tolist()
-    ([3.0, 5.0], [[0.5, 0.5], [0.5, 0.5]])
+    Args:
+        samples: The replications, along the last axis. The axes before it are a batch.
+        levels: A vector of m levels. A single number counts as m = 1.
+        sections: The number b of sections, at least 2. It is static under `jit`.
+        where: A boolean mask of the replications that count, which broadcasts with `samples`.
+
+    Returns:
+        The quantiles `[..., m]` and their covariance `[..., m, m]`. One replication shows no
+        spread and gets zero. A level that is infinite in only some sections gets an infinite
+        variance and no covariance.
+
+    Examples:
+        >>> value, covariance = sectioning(jnp.arange(8), [0.5, 0.75], sections=2)
+        >>> value.tolist(), covariance.tolist()
+        ([3.0, 5.0], [[0.5, 0.5], [0.5, 0.5]])
     """
-    return section_statistic(sample_quantile, samples, as_levels(levels), sections, where)
+    levels = as_levels("levels", levels, closed=True)
+    return section_statistic(sample_quantile, samples, levels, sections, where)
 
 
-def cvar_sectioning(samples: Any, levels: Any, sections: Any = 10, where: Any = None) -> Estimate:
+def cvar_sectioning(
+    samples: ArrayLike, levels: ArrayLike, sections: Count = 10, where: ArrayLike | None = None
+) -> Estimate:
     """Return CVaRs `[..., m]` and their covariance `[..., m, m]`, as `sectioning` does."""
-    return section_statistic(sample_cvar, samples, as_levels(levels), sections, where)
+    levels = as_levels("levels", levels, closed=True)
+    return section_statistic(sample_cvar, samples, levels, sections, where)
 
 
 def section_statistic(
     statistic: Callable[..., Array],
-    samples: Any,
-    levels: Any,
-    sections: Any = 10,
-    where: Any = None,
+    samples: ArrayLike,
+    levels: ArrayLike,
+    sections: Count = 10,
+    where: ArrayLike | None = None,
 ) -> Estimate:
     """Section any vector `statistic(values[n], valid[n], levels[k])`, such as `sample_quantile`.
 
     Each new function compiles anew, so define it at the top level of a module.
     """
-    if not isinstance(sections, Integral) or int(sections) < 2:
-        raise ValueError(
-            f"sections must be an integer of at least 2, static under jit, got {sections!r}"
-        )
-    return _section(statistic, int(sections), *as_samples(samples, where), jnp.asarray(levels))
+    sections = as_length("sections", sections, 2)
+    return _section(statistic, sections, *as_samples(samples, where), jnp.asarray(levels))
 
 
 @partial(jax.jit, static_argnums=(0, 1))

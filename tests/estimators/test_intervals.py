@@ -29,7 +29,7 @@ def test_equal_tails_agree_with_scipy_in_float32(count):
 
 def test_fewest_runs():
     assert [fewest_runs(level) for level in (0.05, 0.5, 0.95, 0.99)] == [59, 6, 59, 299]
-    with pytest.raises(ValueError, match="level must lie strictly between"):
+    with pytest.raises(ValueError, match="level must be a number strictly between"):
         fewest_runs(1)
 
 

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,5 +78,13 @@ def test_gradient_with_empty_sections_and_nan_padding(estimator):
 
 @pytest.mark.parametrize("sections", [1, 2.5])
 def test_bad_sections(sections):
-    with pytest.raises(ValueError, match="sections must be an integer of at least 2"):
+    with pytest.raises(ValueError, match="sections must be (an integer of at least 2|a whole)"):
         sectioning([1, 2, 3], 0.5, sections)
+
+
+@pytest.mark.parametrize("shape", [(1_000, 1_000), (400, 10_000), (4_000_000,)])
+def test_a_large_sample_leaves_the_compiler_no_mask_to_fold(shape, capfd):
+    samples = jax.ShapeDtypeStruct(shape, "float32")
+    program = jax.jit(lambda samples: sectioning(samples, LEVELS)).lower(samples).compile()
+    assert not re.search(r"pred\[[\d,]*\d{3}[\d,]*\]\S* constant", program.as_text())
+    assert capfd.readouterr().err == ""

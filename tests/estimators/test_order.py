@@ -1,9 +1,12 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxquant.estimators.order import LONG_SAMPLE, VERY_LONG_SAMPLE, order_statistics, rank, sort
+from jaxquant.estimators._selection import VERY_LONG_SAMPLE
+from jaxquant.estimators.order import LARGE_BATCH, LONG_SAMPLE, order_statistics, rank, sort
 
 COUNTS = np.array([*range(1, 202), 999_999, 10**6, 10**6 + 1, 2**24 + 1, 10**9 + 7])
 
@@ -28,7 +31,7 @@ def test_sort_agrees_with_numpy_on_special_values(precision):
     np.testing.assert_array_equal(jax.jit(sort)(jnp.asarray(values)), np.sort(values))
 
 
-@pytest.mark.parametrize("size", [LONG_SAMPLE + 5, VERY_LONG_SAMPLE + 5])
+@pytest.mark.parametrize("size", [7_000, LONG_SAMPLE + 5, VERY_LONG_SAMPLE + 5])
 def test_selection_agrees_with_sorting(size, precision):
     rng = np.random.default_rng(0)
     normal = rng.normal(size=size)
@@ -45,11 +48,11 @@ def test_selection_agrees_with_sorting(size, precision):
         precision,
     )
     ranks = np.array([size, 1, 2, 4000, 4000, 4001, 7000])
-    select = jax.jit(jax.vmap(order_statistics, (0, None)))
+    select = jax.jit(jax.vmap(partial(order_statistics, batch=LARGE_BATCH), (0, None)))
     np.testing.assert_array_equal(select(samples, ranks), np.sort(samples)[:, ranks - 1])
 
 
-@pytest.mark.parametrize("size", [50, LONG_SAMPLE])
+@pytest.mark.parametrize("size", [50, LONG_SAMPLE, LARGE_BATCH])
 def test_the_gradient_is_that_of_the_selected_value(size):
     values = np.random.default_rng(1).permutation(size).astype("float32")
     gradient = jax.jit(jax.grad(lambda values: order_statistics(values, jnp.array([8]))[0]))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxquant import estimators
-from jaxquant.estimators import cvar, quantile, smoothed_quantile
+from jaxquant.estimators import cvar, quantile, smooth_quantile, smoothed_quantile
 
 INF = np.inf
 
@@ -29,6 +29,16 @@ def test_masked_quantiles_are_numpys_inverted_cdf(pairs):
     levels = np.arange(9) / 8
     expected = np.quantile(values[mask], levels, method="inverted_cdf")
     np.testing.assert_array_equal(quantile(np.where(mask, values, np.nan), levels, mask), expected)
+
+
+def test_a_large_ragged_batch_with_ties():
+    rng = np.random.default_rng(0)
+    samples = np.round(rng.standard_cauchy((150, 1_000)), 1).astype("float32")
+    counts, levels = rng.integers(1, 1_001, 150), [0, 0.25, 0.875, 1]
+    rows = zip(samples, counts, strict=True)
+    expected = [np.quantile(row[:count], levels, method="inverted_cdf") for row, count in rows]
+    found = quantile(samples, levels, np.arange(1_000) < counts[:, None])
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_levels_become_the_last_axis():
@@ -76,6 +86,30 @@ def test_smoothing_ignores_padding_and_keeps_a_linear_quantile_function():
     np.testing.assert_allclose(found, [0.5, 30, 97, 99.5], rtol=1e-5)
 
 
+def test_the_smooth_gradient_is_a_set_of_weights_near_the_quantile():
+    normal = np.random.default_rng(0).normal(size=400)
+    ties = np.round(normal), np.maximum(normal - 3, 0), np.where(normal > 2, INF, normal)
+    samples = np.array([normal, *ties], "float32")
+    differentiate = jax.jit(jax.vmap(jax.value_and_grad(smooth_quantile), (0, None)))
+    for values, estimate, weights in zip(samples, *differentiate(samples, 0.9), strict=True):
+        weights, ordered = np.asarray(weights), np.sort(values)
+        assert weights.min() >= 0 and weights.sum() == pytest.approx(1)
+        used = values[weights > 0]
+        assert ordered[340] <= used.min() and used.max() <= ordered[380]
+        assert used @ weights[weights > 0] == pytest.approx(estimate)
+    assert smoothed_quantile is smooth_quantile
+
+
+def test_the_smooth_gradient_improves_with_the_sample():
+    x, rng = np.array([0.6, 0.8]), np.random.default_rng(0)
+    gradients = jax.jit(jax.vmap(jax.grad(lambda x, z: smooth_quantile(z @ x, 0.9)), (None, 0)))
+    few, many = (
+        np.std(np.asarray(gradients(x, rng.normal(size=(30, n, 2)))) - stats.norm.ppf(0.9) * x)
+        for n in (100, 10_000)
+    )
+    assert many < few / 4  # in theory, 100^(-3/8) = 0.18 of it
+
+
 def test_new_levels_and_masks_are_not_traced_again():
     chex.clear_trace_counter()
     estimate = jax.jit(chex.assert_max_traces(quantile, n=1))
@@ -83,7 +117,9 @@ def test_new_levels_and_masks_are_not_traced_again():
     assert [estimate(values, level, values < n) for level, n in [(0.5, 10), (0.9, 4)]] == [4, 3]
 
 
-@pytest.mark.parametrize("name", sorted(set(estimators.__all__) - {"fewest_runs"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(estimators.__all__) - {"fewest_runs", "smoothed_quantile"})
+)
 def test_exports_for_accelerators_without_float64(name):
     shapes = jax.ShapeDtypeStruct((10_000,), "float32"), jax.ShapeDtypeStruct((), "float32")
     exported = jax.export.export(jax.jit(getattr(estimators, name)), platforms=["cuda", "tpu"])

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxquant._checks import as_levels
 from jaxquant._pytree import PyTree, static
-from jaxquant.estimators._inputs import as_levels
 from jaxquant.kriging import Hyperparameters, Model
 from jaxquant.kriging._checks import as_floats
 from jaxquant.surfaces.emulator.basis import dot
@@ -70,7 +70,11 @@ class Emulator(PyTree):
         return _sample(self, key, as_floats(x), int(n))
 
     def _levels(self, levels: Any) -> Array:
-        return self.levels if levels is None else jnp.atleast_1d(as_levels(levels))
+        return (
+            self.levels
+            if levels is None
+            else jnp.atleast_1d(as_levels("levels", levels, closed=True))
+        )
 
 
 def cell_widths(grid: Float[Array, " k"]) -> Float[Array, " k"]:
