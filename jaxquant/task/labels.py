@@ -1,6 +1,5 @@
 """Translating between the vectors that algorithms handle and the decisions that the user sees."""
 
-import numbers
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -82,7 +81,7 @@ class Labels(PyTree):
     def require_numbers(self) -> None:
         """Refuse a choice that a JAX simulator cannot be given."""
         for name, choice in zip(self.names or (), self.choices, strict=True):
-            if choice is not None and not _is_numeric(choice):
+            if choice is not None and not choice.is_numeric:
                 raise TypeError(
                     f"a JAX simulator can choose only among numbers, but {name!r} is {choice}: "
                     "number the values and branch with jnp.where or lax.switch, or use "
@@ -135,8 +134,4 @@ def _present(column: Array, integer: bool, choice: Choice | None) -> Array:
     if not integer:
         return column
     index = jnp.round(column).astype(int)
-    return jnp.asarray(choice.values)[index] if choice and _is_numeric(choice) else index
-
-
-def _is_numeric(choice: Choice) -> bool:
-    return all(isinstance(value, numbers.Real) for value in choice.values)
+    return jnp.asarray(choice.values)[index] if choice and choice.is_numeric else index

@@ -47,19 +47,27 @@ class Linear:
 
     def is_empty(self, bounds: Bounds, integer: Mask) -> bool:
         """Whether no point within `bounds` meets the constraints."""
-        # The solver's tolerances are absolute, so it gets columns and rows of about unit size.
-        width = bounds[:, 1] - bounds[:, 0]
-        scale = np.where(integer | (width == 0), 1, np.minimum(width, 1))
-        matrix = self.matrix * scale
-        size = _nonzero(abs(matrix).max(axis=1))
-        answer = optimize.milp(
-            np.zeros(len(bounds)),
-            integrality=integer,
-            bounds=optimize.Bounds(*bounds.T / scale),
-            constraints=(matrix / size[:, None], self.lower / size, self.upper / size),
-            options={"time_limit": _SECONDS},
-        )
-        return answer.status == _INFEASIBLE
+        return self._lowest(np.zeros(len(bounds)), bounds, integer).status == _INFEASIBLE
+
+    def is_a_point(self, bounds: Bounds) -> bool:
+        """Whether the set has no extent, judged along a direction that is parallel to nothing."""
+        direction, real = 1 + np.sin(np.arange(len(bounds))) / 2, np.zeros(len(bounds), bool)
+        least, most = (self._lowest(side * direction, bounds, real) for side in (1, -1))
+        return least.success and most.success and np.allclose(least.x, most.x, 1e-14, 1e-12)
+
+    def narrow(self, bounds: Bounds, integer: Mask) -> Bounds:
+        """Bounds around the feasible set: what each row leaves a coordinate, given the others'."""
+        rows, most = np.vstack([self.matrix, -self.matrix]), np.r_[self.upper, -self.lower][:, None]
+        lower, upper = bounds.T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            least = np.where(rows == 0, 0, rows * np.where(rows > 0, lower, upper))
+            # An infinite term makes NaN of its own limit, which then limits nothing.
+            limits = (most - (least.sum(axis=1, keepdims=True) - least)) / rows
+        upper = np.fmin(upper, np.fmin.reduce(np.where(rows > 0, limits, np.inf)))
+        lower = np.fmax(lower, np.fmax.reduce(np.where(rows < 0, limits, -np.inf)))
+        lower = np.where(integer, np.ceil(lower - 1e-9), lower)
+        upper = np.where(integer, np.floor(upper + 1e-9), upper)
+        return np.stack([lower, np.maximum(upper, lower)], axis=1)
 
     def polytope(self, origin: Float[np.ndarray, " d"], integer: Mask) -> Polytope:
         """The constraints on `x - origin`, in JAX's precision."""
@@ -92,6 +100,20 @@ class Linear:
                     x = np.clip(x + step, lower, upper)
                     break
         return x
+
+    def _lowest(self, cost: np.ndarray, bounds: Bounds, integer: Mask) -> optimize.OptimizeResult:
+        # The solver's tolerances are absolute, so it gets no tiny columns or rows.
+        width = bounds[:, 1] - bounds[:, 0]
+        scale = np.where(integer | (width == 0), 1, np.minimum(width, 1))
+        matrix = self.matrix * scale
+        size = _nonzero(abs(matrix).max(axis=1))
+        return optimize.milp(
+            cost,
+            integrality=integer,
+            bounds=optimize.Bounds(*bounds.T / scale),
+            constraints=(matrix / size[:, None], self.lower / size, self.upper / size),
+            options={"time_limit": _SECONDS},
+        )
 
     def _correction(
         self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, margin: float

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -64,6 +65,10 @@ class Choice:
             if self.index(value) != index:
                 raise ValueError(f"Choice has the value {value!r} twice")
 
+    @property
+    def is_numeric(self) -> bool:
+        return all(isinstance(value, numbers.Real) for value in self.values)
+
     def index(self, value: object) -> int | None:
         return next((i for i, each in enumerate(self.values) if _same(each, value)), None)
 
@@ -84,7 +89,7 @@ SpaceLike = BoundsLike | Mapping[str, Real | Integer | Choice | Sequence[float]]
 
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """The coordinates of a decision. A choice is an integer, its index; `names` is None in a box."""
+    """The coordinates of a decision. A choice is its index; `names` is None in a plain box."""
 
     bounds: Float[np.ndarray, "d 2"]
     integer: Bool[np.ndarray, " d"]

@@ -35,6 +35,19 @@ class Polytope(PyTree):
     upper: Float[Array, " m"]
     whole: Bool[Array, " m"]
 
+    @staticmethod
+    def below(slope: Point, x: Point, value: Float[Array, ""], scale: Point) -> "Polytope":
+        """Where a tangent, with `value` and `slope` at `x`, is below 0 by more than rounding.
+
+        It is everywhere if `value` is not positive, or if the slope shows no way.
+        """
+        size = jnp.max(abs(slope) * scale)
+        usable = (value > 0) & (size > 0) & jnp.isfinite(size) & jnp.isfinite(value / size)
+        row, open_side = jnp.where(usable, slope / size, 0)[None], jnp.full(1, jnp.inf, x.dtype)
+        everywhere = Polytope(row, -open_side, open_side, jnp.zeros(1, bool))
+        upper = _dot(row, x) - value / size - everywhere.tolerance(x, scale)
+        return everywhere.replace(upper=jnp.where(usable, upper, open_side))
+
     def contains(self, x: Point, scale: Point) -> Bool[Array, ""]:
         """Whether `x` meets the constraints, but for rounding errors."""
         values = _dot(self.matrix, x)
@@ -102,12 +115,8 @@ class Polytope(PyTree):
         start = x, jnp.zeros_like(self.lower), jnp.int32(3 * patience)
         return jnp.clip(lax.while_loop(unfinished, newton, start)[0], lower, upper)
 
-    def cut(self, row: Point, upper: Float[Array, ""]) -> "Polytope":
-        """With the further constraint `row @ x <= upper`."""
-        added = Polytope(
-            row[None], jnp.full(1, -jnp.inf, row.dtype), upper[None], jnp.zeros(1, bool)
-        )
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self, added)
+    def meet(self, other: "Polytope") -> "Polytope":
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self, other)
 
     def chord(self, x: Point, direction: Point, lower: Point, upper: Point) -> Float[Array, "2"]:
         """The least and the greatest t for which `x + t * direction` is feasible.

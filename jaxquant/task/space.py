@@ -1,29 +1,31 @@
 """The decisions that may be tried, and their one mapping to and from the unit cube."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxquant._pytree import PyTree, as_argument
-from jaxquant._tracing import Live
+from jaxquant._pytree import PyTree
+from jaxquant.task.constraints import as_function, check_linear, split_constraints
 from jaxquant.task.labels import Labels
 from jaxquant.task.parameters import Parameters, as_parameters
+from jaxquant.task.polytope import Polytope
 
 _FEWEST_VALUES = 1024  # that JAX's precision must hold between a coordinate's bounds
-_REPAIR_STEPS = 12
+_CUTS = 12  # the most times that a constraint function is linearized on the way to a feasible point
 _OVERSHOOT = 1.02  # a Newton step alone would approach a convex region from outside for ever
-_SPARE_DESIGNS = 16
 
 
 class Space(PyTree):
-    """A box, in which some coordinates may be whole, logarithmic or unordered, and a constraint.
+    """A box, in which some coordinates may be whole, logarithmic or unordered, and constraints.
 
-    A choice is an integer that is `categorical` too. A mask that would be all False is None.
+    A choice is an integer that is `categorical` too. A mask that would be all False is None. The
+    unit cube maps to the `frame`, if there is one: the part of the box that linear constraints
+    leave, or a finite part of a box that is not.
     """
 
     bounds: Float[ArrayLike, "d 2"]
@@ -32,83 +34,99 @@ class Space(PyTree):
     categorical: Bool[ArrayLike, " d"] | None = None
     constraint: Callable[[Array], Any] | None = None
     labels: Labels = Labels()
+    linear: Polytope | None = None
+    frame: Float[ArrayLike, "d 2"] | None = None
 
     @property
     def dimension(self) -> int:
         return np.shape(self.bounds)[-2]
 
     @property
+    def constrained(self) -> bool:
+        return self.constraint is not None or self.linear is not None
+
+    @property
     def free(self) -> Bool[Array, " d"]:
         """Which coordinates can move."""
-        lower, upper = jnp.asarray(self.bounds).T
+        lower, upper = jnp.asarray(self._frame).T
         return upper > lower
 
     @property
     def box(self) -> "Space":
-        """The same space without its constraint."""
-        return self.replace(constraint=None)
+        """The same space without its constraints."""
+        return self.replace(constraint=None, linear=None)
 
     @property
-    def least_radius(self) -> Float[Array, " d"]:
-        """How far a region of the unit cube must reach to hold the neighbouring integers."""
-        lower, upper = jnp.asarray(self.bounds).T
-        return jnp.where(_mask(self.integer, lower), 1 / jnp.maximum(upper - lower, 1), 0)
+    def size(self) -> float:
+        """On the host, how many decisions the box holds: infinitely many if a real can move."""
+        widths = np.diff(np.asarray(self._frame, float))[:, 0]
+        whole = self.integer is not None and np.asarray(self.integer)
+        return math.prod(np.where(whole | (widths == 0), widths + 1, np.inf).tolist())
+
+    def around(self, x: Float[ArrayLike, " d"]) -> "Space":
+        """With a frame that ends at `x ± max(|x|, 1)` on the sides where it had no end."""
+        if np.isfinite(self._frame).all():
+            return self
+        ends = np.asarray(x)[:, None] + np.outer(np.maximum(np.abs(x), 1), [-1, 1])
+        frame = np.where(np.isfinite(self._frame), self._frame, ends)
+        return self.replace(frame=frame.astype(jnp.result_type(self.bounds)))
 
     def from_unit(self, unit: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
         """The points of the box at places of the unit cube, with integers not yet rounded."""
-        start, end = self._ends(unit)
-        x = (1 - unit) * start + unit * end
-        if self.log is not None:
-            log = _mask(self.log, x)
-            x = jnp.where(log, jnp.exp(jnp.where(log, x, 0)), x)
-        lower, upper = (jnp.broadcast_to(side, x.shape) for side in jnp.asarray(self.bounds).T)
-        return jnp.clip(x, lower, upper)
+        return jnp.clip(self._unclipped(unit), *_sides(self.bounds, unit))
 
     def to_unit(self, x: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
         """The place of `x` in the unit cube; 0 in a fixed coordinate."""
         start, end = self._ends(x)
         return (self._scaled(x) - start) / jnp.where(end > start, end - start, 1)
 
+    def slope(self, x: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
+        """How fast each coordinate of `x` grows with its place in the unit cube."""
+        start, end = self._ends(x)
+        return (end - start) * jnp.where(_mask(self.log, x), x, 1)
+
+    def reach(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        """How far from `x` a region of the unit cube must reach to hold the next integers.
+
+        Every value of a choice is next to every other.
+        """
+        slope = self.slope(x)
+        step = jnp.where(_mask(self.integer, x) & (slope > 0), 1 / slope, 0)
+        return jnp.where(_mask(self.categorical, x), 1, step)
+
     def decide(self, unit: Float[Array, "*points d"]) -> Float[Array, "*points d"]:
-        """The decisions nearest to points of the unit cube. They may still be infeasible."""
+        """The decisions at places of the unit cube, on the linear constraints where they can be."""
+        if self.linear is not None:
+            return jnp.vectorize(self._on_linear, signature="(d)->(d)")(unit)
         x = self.from_unit(unit)
         return x if self.integer is None else jnp.where(_mask(self.integer, x), jnp.round(x), x)
 
     def feasible(self, x: Float[Array, "q d"]) -> Bool[Array, " q"]:
-        whole = jnp.all(~_mask(self.integer, x) | (x == jnp.round(x)), axis=1)
-        return whole if self.constraint is None else whole & (jax.vmap(self._violation)(x) <= 0)
+        holds = jnp.all(~_mask(self.integer, x) | (x == jnp.round(x)), axis=1)
+        if self.linear is not None:
+            holds &= jax.vmap(self.linear.contains)(x, self.slope(x))
+        return holds if self.constraint is None else holds & (jax.vmap(self.constraint)(x) <= 0)
 
-    def repair(self, unit: Float[Array, "q d"]) -> Float[Array, "q d"]:
-        """Move infeasible points to the constraint's boundary, where the optimum often lies."""
-        if self.constraint is None:
-            return unit
+    def project(self, unit: Float[Array, "q d"]) -> Float[Array, "q d"]:
+        """The nearest places within the bounds and the constraints, with integers not yet rounded.
 
-        def newton(_: Any, point: Array) -> Array:
-            value, slope = jax.value_and_grad(lambda u: self._violation(self.from_unit(u)))(point)
-            slope = jnp.where(jnp.where(slope > 0, point <= 0, point >= 1), 0, slope)
-            length = jnp.linalg.norm(slope)
-            margin = 8 * jnp.finfo(point.dtype).eps
-            step = (_OVERSHOOT * value / length + margin) * slope / length
-            return jnp.clip(point - jnp.where((value > 0) & jnp.isfinite(step), step, 0), 0, 1)
+        A constraint function is followed along its slope, which may fail: `feasible` tells.
+        """
+        if self.constrained:
+            move = self._nearest if self.constraint is None else self._within_function
+            return self.to_unit(jax.vmap(move)(self._unclipped(unit)))
+        if self.frame is None:
+            return jnp.clip(unit, 0, 1)
+        return jnp.clip(unit, *map(self.to_unit, _sides(self.bounds, unit)))
 
-        return jax.vmap(lambda point: jax.lax.fori_loop(0, _REPAIR_STEPS, newton, point))(unit)
-
-    def design(
-        self, key: Key[Array, ""], rows: int, points: Int[ArrayLike, ""]
-    ) -> Float[Array, "rows d"]:
-        """A Latin hypercube in the first `points` rows. Further ones stand in for the infeasible."""
-
-        def hypercube(key: Array) -> Array:
-            order, offset = jax.random.uniform(key, (2, rows, self.dimension))
-            slices = jnp.argsort(jnp.where(jnp.arange(rows)[:, None] < points, order, 2), axis=0)
-            return jnp.where(slices < points, (slices + offset) / points, offset)
-
-        if self.constraint is None:
-            return self.decide(hypercube(key))
-        unit = jax.vmap(hypercube)(jax.random.split(key, _SPARE_DESIGNS))
-        unit = unit.reshape(-1, self.dimension)
-        x = self.decide(jnp.concatenate([unit, self.repair(unit)]))
-        return x[jnp.argsort(~self.feasible(x), stable=True)[:rows]]
+    def project_between(
+        self, unit: Float[Array, " d"], lower: Float[Array, " d"], upper: Float[Array, " d"]
+    ) -> Float[Array, " d"]:
+        """`project` one place onto the linear constraints, within a part of the unit cube."""
+        assert self.linear is not None
+        scale = self.slope(self.from_unit(unit)) * (upper > lower)
+        x = self.linear.project(self._unclipped(unit), *map(self.from_unit, (lower, upper)), scale)
+        return jnp.where(upper > lower, self.to_unit(x), lower)
 
     def points(self, name: str, given: Any) -> Float[np.ndarray, "n d"]:
         """Check the user's points, and return them one a row, as algorithms take them.
@@ -143,13 +161,25 @@ class Space(PyTree):
                 raise ValueError(f"{name} must {rule}, got {got}")
         return np.clip(x, lower, upper).astype(dtype)
 
+    @property
+    def _frame(self) -> Float[ArrayLike, "d 2"]:
+        return self.bounds if self.frame is None else self.frame
+
     def _ends(self, like: Array) -> tuple[Array, Array]:
         """Where the cube starts and ends. Half a step more gives the outer integers their share."""
-        lower, upper = (jnp.broadcast_to(side, like.shape) for side in jnp.asarray(self.bounds).T)
+        lower, upper = _sides(self._frame, like)
         if self.integer is not None:
             half = _mask(self.integer, like) * (upper > lower) / 2
             lower, upper = lower - half, upper + half
         return self._scaled(lower), self._scaled(upper)
+
+    def _unclipped(self, unit: Array) -> Array:
+        start, end = self._ends(unit)
+        x = (1 - unit) * start + unit * end
+        if self.log is None:
+            return x
+        log = _mask(self.log, x)
+        return jnp.where(log, jnp.exp(jnp.where(log, jnp.minimum(x, end + 1), 0)), x)
 
     def _scaled(self, x: Array) -> Array:
         if self.log is None:
@@ -157,9 +187,36 @@ class Space(PyTree):
         log = _mask(self.log, x)
         return jnp.where(log, jnp.log(jnp.where(log, x, 1)), x)
 
-    def _violation(self, x: Array) -> Array:
-        assert self.constraint is not None
-        return jnp.max(jnp.asarray(self.constraint(x), x.dtype))
+    def _nearest(self, x: Array, within: Polytope | None = None, held: Any = None) -> Array:
+        """Project in the unit cube's metric. Choices stay, and so do the coordinates `held`."""
+        polytope = within or self.linear
+        assert polytope is not None
+        lower, upper = jnp.asarray(self.bounds).T
+        moves = ~_mask(self.categorical if held is None else held, x)
+        return polytope.project(x, lower, upper, moves * self.slope(jnp.clip(x, lower, upper)))
+
+    def _on_linear(self, unit: Array) -> Array:
+        assert self.linear is not None
+        x = self._nearest(self.from_unit(unit))
+        if self.integer is None:
+            return x
+        return self._nearest(self.linear.round(x, jnp.asarray(self.integer)), held=self.integer)
+
+    def _within_function(self, x: Array) -> Array:
+        """Newton's method: project onto the function's tangent and the linear constraints."""
+        function, (lower, upper) = self.constraint, jnp.asarray(self.bounds).T
+        assert function is not None
+
+        def cut(carry: tuple) -> tuple:
+            x, count, _ = carry
+            inside = jnp.clip(x, lower, upper)
+            value, slope = jax.value_and_grad(function)(inside)
+            tangent = Polytope.below(slope, inside, _OVERSHOOT * value, self.slope(inside))
+            moved = self._nearest(x, tangent if self.linear is None else self.linear.meet(tangent))
+            return moved, count + 1, (moved != inside).any()
+
+        start = x, jnp.int32(0), jnp.array(True)
+        return jax.lax.while_loop(lambda carry: carry[2] & (carry[1] < _CUTS), cut, start)[0]
 
 
 def as_space(
@@ -174,31 +231,24 @@ def as_space(
     # A range that needs an origin is so narrow that its logarithm is linear.
     masks = parameters.integer, parameters.log & (origin == 0), categorical
     labels = Labels.of(parameters, origin)
-    return Space(
+    linear, functions = split_constraints(constraint, len(origin))
+    space = Space(
         _inside(parameters.bounds - origin[:, None]),
         *(np.array(mask) if mask.any() else None for mask in masks),
-        constraint=_as_constraint(constraint, labels, len(origin)),
+        constraint=as_function(functions, labels, len(origin)),
         labels=labels,
     )
+    if linear is None:
+        return space
+    check_linear(linear, parameters)
+    frame = linear.narrow(parameters.bounds, parameters.integer) - origin[:, None]
+    frame = np.clip(frame, *np.hsplit(np.asarray(space.bounds), 2)).astype(jnp.result_type(float))
+    return space.replace(linear=linear.polytope(origin, parameters.integer), frame=frame)
 
 
-def _as_constraint(constraint: Any, labels: Labels, dimension: int) -> Live | None:
-    if constraint is None:
-        return None
-    like = jax.ShapeDtypeStruct((dimension,), jnp.result_type(float))
-    try:
-        live = Live(Partial(_of_vector, as_argument(constraint), labels), (like,))
-        live.snapshot()
-    except Exception as error:
-        raise TypeError(
-            f"constraint must be a JAX function of x, of shape ({dimension},), whose values "
-            f"are <= 0 where x is feasible; calling it gave {type(error).__name__}: {error}"
-        ) from error
-    return live
-
-
-def _of_vector(constraint: Callable[[Any], Any], labels: Labels, x: Array) -> Array:
-    return jnp.asarray(constraint(labels.present(x)))
+def _sides(bounds: Any, like: Array) -> tuple[Array, Array]:
+    lower, upper = jnp.asarray(bounds).T
+    return jnp.broadcast_to(lower, like.shape), jnp.broadcast_to(upper, like.shape)
 
 
 def _mask(flags: Any, like: Array) -> Array:

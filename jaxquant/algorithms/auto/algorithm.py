@@ -21,6 +21,7 @@ from jaxquant.algorithms.auto.windows import Focus
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.requests import Requests, Round
 from jaxquant.algorithms.core.state import Incumbent, Sizes, State
+from jaxquant.task.design import design
 
 MOST_POINTS = 100_000
 _REACH = 0.6  # a region's radius, in widths of its window
@@ -80,10 +81,8 @@ class Auto(Algorithm):
         return for_each(lambda smoother, each: smoother.probe(each, where), self.smoothers, losses)
 
     def initial_design(self, key: Key[Array, ""]) -> Requests:
-        space, pacing = self.task.space, self.pacing
-        x = jnp.concatenate([self.x0, space.design(key, pacing.shapes.design, pacing.design)])
-        wanted = jnp.arange(len(x)) < len(self.x0) + pacing.design
-        wanted &= space.feasible(x) & ~jnp.tril(_same(x), -1).any(axis=1)
+        pacing = self.pacing
+        x, wanted = design(self.task.space, key, pacing.shapes.design, pacing.design, self.x0)
         return Requests(x, jnp.where(wanted, pacing.first_reps, 0))
 
     def propose(self, state: State, key: Key[Array, ""]) -> Requests:
@@ -158,8 +157,9 @@ class Auto(Algorithm):
     def _regions(self, state: State) -> Region:
         """The whole box while the windows hold every point; then as wide as each should be."""
         space, sees_all = self.task.space, state.store.size <= Shapes.of(self.task).window
-        radius = jnp.maximum(jnp.where(sees_all, 1, self._radius(state)), space.least_radius[None])
-        centre = space.to_unit(state.store.x[state.memory.leaders[0]])
+        lead = state.store.x[state.memory.leaders[0]]
+        radius = jnp.maximum(jnp.where(sees_all, 1, self._radius(state)), space.reach(lead)[None])
+        centre = space.to_unit(lead)
         return jax.vmap(Region.around, (None, 0))(centre, radius * space.free[None])
 
     def _focus(self, state: State) -> Focus:

@@ -38,7 +38,7 @@ def descend_to_boundary(
                 for edge in (region.lower, region.upper)
             )
             move = _move(now, jnp.nan_to_num(slopes * span[None]), length, *edges)
-            return space.repair((unit + span * move)[None])[0], None
+            return space.project((unit + span * move)[None])[0], None
 
         return jax.lax.scan(step, start, jnp.asarray(_LENGTHS, start.dtype))[0]
 

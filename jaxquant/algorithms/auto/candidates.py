@@ -28,18 +28,54 @@ def candidates(
     finest = jax.tree.map(lambda leaf: leaf[0], regions)
 
     def promise(unit: Array, optimism: Array | float) -> Array:
-        if space.categorical is not None:
-            unit = jnp.where(space.categorical[None], space.to_unit(space.decide(unit)), unit)
         if space.constraint is None:
             return value(unit, optimism)
-        return jnp.where(space.feasible(space.decide(unit)), value(unit, optimism), -jnp.inf)
+        feasible = space.replace(linear=None).feasible(space.box.decide(unit))
+        return jnp.where(feasible, value(unit, optimism), -jnp.inf)
 
-    def climb(start: Array, optimism: Array) -> Array:
-        return finest.climb(lambda unit: promise(unit[None], optimism)[0], start, steps)
+    def climb(start: Array, optimism: Array, keeps_integers: Array) -> Array:
+        def height(unit: Array) -> Array:
+            return promise(unit[None], optimism)[0]
 
-    scatter = jax.vmap(lambda region, key: region.scatter(key, count // parts), out_axes=1)
-    scattered = space.repair(scatter(regions, jax.random.split(key, parts)).reshape(count, -1))
+        return _climb(height, finest, space, start, keeps_integers, steps)
+
+    def scatter(region: Region, key: Array) -> Array:
+        return region.scatter(key, count // parts, space.categorical)
+
+    scattered = jax.vmap(scatter, out_axes=1)(regions, jax.random.split(key, parts))
+    scattered = _rounded(space, space.project(scattered.reshape(count, -1)))
     best = scattered[lowest(-promise(scattered, _OPTIMISM), count // 4)]
     starts = jnp.concatenate([finest.centre[None], best[: climbers - 1]])
-    climbed = jax.vmap(climb)(starts, _OPTIMISM * jnp.linspace(0, 1, climbers))
+    optimism = _OPTIMISM * jnp.linspace(0, 1, climbers)
+    climbed = jax.vmap(climb)(starts, optimism, jnp.arange(climbers) % 2 == 1)
     return space.decide(jnp.concatenate([climbed, best, scattered[: count // 6]]))
+
+
+def _climb(
+    height: Callable[[Array], Array],
+    region: Region,
+    space: Space,
+    start: Array,
+    keeps_integers: Array,
+    steps: int,
+) -> Array:
+    """Ascend with the choices held. Integers are rounded half way, and the reals then adapt."""
+
+    def ascend(region: Region, start: Array) -> Array:
+        if space.linear is None:
+            return region.climb(height, start, steps)
+        return region.climb_within(space, height, start, steps)
+
+    if space.integer is None:
+        return ascend(region, start)
+
+    def stage(unit: Array, held: Array) -> tuple[Array, None]:
+        return _rounded(space, ascend(region.holding(held, unit), unit)), None
+
+    integer = jnp.asarray(space.integer)
+    first = (keeps_integers & integer) | (space.categorical is not None and space.categorical)
+    return jax.lax.scan(stage, start, jnp.stack([first, integer]))[0]
+
+
+def _rounded(space: Space, unit: Array) -> Array:
+    return unit if space.integer is None else space.to_unit(space.decide(unit))

@@ -1,7 +1,7 @@
 """The constructor of the default algorithm: its arguments, checks and defaults."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxquant.algorithms.auto.pacing import least_runs
 from jaxquant.algorithms.auto.smoother import Smoother
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.reserve import reserve_validation
+from jaxquant.task.constraints import ConstraintLike
 from jaxquant.task.measures import Limit, Measure
 from jaxquant.task.parameters import SpaceLike
 from jaxquant.task.space import as_space
@@ -32,7 +33,7 @@ def auto(
     confidence: Scalar = 0.95,
     crn: bool = False,
     integer: bool | Sequence[bool] | None = None,
-    constraint: Callable[[Any], ArrayLike] | None = None,
+    constraint: ConstraintLike | None = None,
     x0: ArrayLike | Mapping[str, object] | None = None,
     validation_runs: Count | None = None,
     on_failure: Literal["raise", "worst"] = "raise",
@@ -56,7 +57,8 @@ def auto(
         confidence: how sure the fresh runs must make it that the answer meets the limits.
         crn: whether all points share their random numbers.
         integer: a bool for each coordinate, or one for all: whether it takes only whole numbers.
-        constraint: a JAX function of `x`. Only points where all its values are <= 0 are simulated.
+        constraint: a JAX function of the decision whose values must be <= 0, a SciPy
+            `LinearConstraint` or `NonlinearConstraint`, or a list. Only feasible points are run.
         x0: a point, or several, to add to the initial design. Infeasible ones are left out.
         validation_runs: fresh runs at the answer, for `fun`, `interval` and `limits`. By default
             enough to bound the objective, within 4% to 20% of the budget, and 40% with limits.
