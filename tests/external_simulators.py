@@ -1,6 +1,7 @@
 """Python simulators. Worker processes import them, so this module does without JAX."""
 
 import os
+import time
 
 
 def one_run(rng, x):
@@ -25,3 +26,22 @@ def sometimes_raises(rng, x):
 
 def process_id(rng, x):
     return os.getpid()
+
+
+def dies_above(rng, x):
+    if x[0] > 0.8 and rng.random() < 0.1:
+        os._exit(1)
+    return one_run(rng, x)
+
+
+def fails_above(rng, x):
+    return None if x[0] > 0.8 and rng.random() < 0.1 else one_run(rng, x)
+
+
+def leaves_a_mark(folder, rng, x):
+    """Slow runs that each write a file, and now and then a quick failure."""
+    if rng.random() < 0.03:
+        raise ValueError("no licence")
+    time.sleep(0.05)
+    (folder / str(rng.integers(2**62))).touch()
+    return one_run(rng, x)

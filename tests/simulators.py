@@ -38,7 +38,7 @@ def answer(study, rounds=10**6, simulator=many_runs):
             break
         for request in study.ask():
             rng = np.random.default_rng(request.seed)
-            study.tell(request, simulator(rng, request.x, request.n))
+            study.tell(request, simulator(rng, request.params, request.n))
     return study
 
 

@@ -6,6 +6,9 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
+# Names of a third argument that counts runs, and is not the simulator's data.
+_COUNTS = {"n", "m", "N", "size", "count", "runs", "reps", "replications", "n_runs", "n_samples"}
+
 
 @dataclasses.dataclass(frozen=True)
 class External:
@@ -19,12 +22,15 @@ class External:
         return self.function(*arguments)
 
 
-def external(fn: Any, *, batched: Any = False, executor: Any = None) -> External:
+def external(
+    fn: Callable[..., object], *, batched: bool = False, executor: Executor | None = None
+) -> External:
     """Mark a NumPy, SimPy or plain Python function as a simulator for `minimize` and `maximize`.
 
     Args:
         fn: `fn(rng, x)` returns the output of one run. Each call gets a `numpy.random.Generator`
-            of its own, and a float64 copy of the point.
+            of its own, and a float64 copy of the point, or a dict if the parameters have names.
+            The output is a number, or a dict of numbers.
         batched: whether `fn(rng, x, n)` returns the outputs of `n` runs instead.
         executor: a `concurrent.futures.Executor` that makes the calls in parallel. The result
             does not depend on it.
@@ -54,7 +60,22 @@ def _check_signature(fn: Callable[..., Any], batched: bool) -> None:
     try:
         names = list(signature.bind(*expected).arguments)
     except TypeError:
-        other = "fn(rng, x) needs batched=False" if batched else "fn(rng, x, n) needs batched=True"
-        raise TypeError(f"fn{signature} cannot be called as {call}; {other}") from None
+        hint = _hint(signature, len(expected))
+        raise TypeError(f"fn{signature} cannot be called as {call}: {hint}") from None
     if names[0] == "x" or "rng" in names[1:]:
         raise TypeError(f"the arguments of fn{signature} are in the wrong order: write {call}")
+
+
+def _hint(signature: inspect.Signature, given: int) -> str:
+    """What to do about a function that cannot take `given` arguments."""
+    parameters = [each for each in signature.parameters.values() if "VAR" not in each.kind.name]
+    missing = [each.name for each in parameters[given:] if each.default is each.empty]
+    missing += [each.name for each in parameters[:given] if each.kind is each.KEYWORD_ONLY]
+    if given == 2 and len(missing) == 1 and missing[0] in _COUNTS:
+        return "fn(rng, x, n) needs batched=True"
+    if missing:
+        bound = ", ".join(f"{name}=..." for name in missing)
+        return f"give it the rest with functools.partial(fn, {bound})"
+    if len(parameters) == 2:
+        return "fn(rng, x) needs batched=False"
+    return "it must take a NumPy generator, from which it draws, and then the decision"

@@ -1,5 +1,6 @@
 """The progress bar."""
 
+import math
 import sys
 from typing import Any
 
@@ -29,7 +30,8 @@ class Bar:
 
     def describe(self, best: float, level: float) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(f"best={best:.5g}, level={level:.4g}", refresh=False)
+            guiding = "" if math.isnan(level) else f", level={level:.4g}"  # a mean has none
+            self._bar.set_postfix_str(f"best={best:.5g}{guiding}", refresh=False)
 
 
 def _is_watched() -> bool:

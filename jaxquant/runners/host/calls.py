@@ -1,178 +1,199 @@
-"""Calling an external simulator for a round's runs, in this process or on an executor."""
+"""Calling a simulator for the requests that are out."""
 
-import concurrent.futures
-import contextlib
-import math
-import os
-import pickle
-import socket
-import threading
+import abc
+import collections
 import time
-import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxquant.runners.external import External
-from jaxquant.runners.failures import as_outputs, failure
-from jaxquant.runners.host.record import Round, first_seed
+from jaxquant.runners.failures import failure
+from jaxquant.runners.host.record import Entry, Part, first_seed
+from jaxquant.runners.outputs import Columns, as_outputs, bool_outputs, failed_runs
+from jaxquant.task.task import Task
 
-# Long chunks save messages, but delay the bar and the checkpoint.
-CHUNK_SECONDS = 0.5
-# A chunk takes this part of a worker's share of what is left, so that workers end together.
-SHARE = 1 / 3
-FIRST_CHUNKS = 256  # of the first round, when nothing is known of the runs or the workers
+# The loop gets its turn this often, for the bar, the checkpoint and the time limit.
+TURN_SECONDS = 0.1
 
 
 class Chunk(NamedTuple):
-    """One call for each seed, or one batched call for `n` runs, to fill a round from `place`."""
+    """What a worker gets: one call for each seed, or one batched call for `n` runs."""
 
-    place: int
-    x: np.ndarray
+    decision: Any
     seeds: range
     n: int | None
+    wanted: tuple[str | None, ...]
+    tolerant: bool
 
 
 class Answer(NamedTuple):
-    """The outputs of a chunk. Fewer than were asked for means that the next call failed."""
+    """The outputs of a chunk's first `runs` runs. If it `stopped`, the next call failed."""
 
-    outputs: list[float] | np.ndarray
-    stopped: bool
-    error: Exception | None  # the last one, even if it counted as the worst loss
-    seconds: float
+    outputs: Columns
+    runs: int
+    stopped: bool = False
+    error: Exception | None = None  # the last one, even if it counted as the worst loss
+    malformed: bool = False  # the error is about the form of what was returned
+    bools: frozenset[str | None] = frozenset()
+    seconds: float = 0.0
     worker: Any = None
 
+    def enter(self, part: Part) -> None:
+        part.entry.fill(slice(part.first, part.first + self.runs), self.outputs)
 
-class Caller:
-    """Fills rounds, and calls `tick(runs)` whenever some runs have finished."""
 
-    def __init__(self, simulator: External, key_words: Sequence[int], tolerant: bool) -> None:
-        self.simulator, self.key_words, self.tolerant = simulator, key_words, tolerant
+class Caller(abc.ABC):
+    """Fills the entries that it is given, some at each call of `advance`."""
+
+    def __init__(self) -> None:
+        self.waiting: collections.deque[Part] = collections.deque()
         self.last_error: Exception | None = None
-        self._runs, self._seconds = 0, 0.0
-        self._workers: set[Any] = set()  # an executor does not say how many it has
+        self.bools: frozenset[str | None] = frozenset()
+        # The runs finished, the workers' time for them, and the longest that a worker was held.
+        self.runs, self.seconds, self.longest = 0, 0.0, 0.0
 
-    def __call__(self, batch: Round, tick: Callable[[int], None]) -> None:
-        failed = []
-        answers = self._in_turn if self.simulator.executor is None else self._in_parallel
-        with contextlib.closing(answers(batch)) as stream:
-            for chunk, answer in stream:
-                batch.fill(chunk.place, answer.outputs)
-                self._runs += len(answer.outputs)
-                self._seconds += answer.seconds
-                self._workers.add(answer.worker)
-                self.last_error = answer.error or self.last_error
-                if answer.stopped:
-                    failed.append((chunk, answer))
-                tick(len(answer.outputs))
-        if failed:
-            _raise(*min(failed, key=lambda pair: pair[0].place))
+    @property
+    def workers(self) -> int:
+        return 1
 
-    def _in_turn(self, batch: Round) -> Any:
-        for chunk in self._chunks(batch):
-            answer = _call(self.simulator.function, chunk, self.tolerant)
-            yield chunk, answer
+    @property
+    def busy(self) -> bool:
+        return bool(self.waiting)
+
+    @property
+    def hungry(self) -> bool:
+        """Whether a worker will soon have nothing to do."""
+        return not self.waiting
+
+    @abc.abstractmethod
+    def advance(self) -> None:
+        """Work for a short while. Raises if a run fails."""
+
+    def submit(self, entries: Iterable[Entry]) -> None:
+        self.waiting.extend(entry.whole() for entry in entries)
+
+    def send(self) -> None:  # noqa: B027
+        """Start what can run meanwhile."""
+
+    def warm_up(self) -> None:  # noqa: B027
+        """Compile the simulator, if it needs that."""
+
+    def withdraw(self) -> list[Entry]:
+        """Take back the requests of the search that have not begun."""
+        entries = [p.entry for p in self.waiting if p.n == p.entry.n and not p.entry.validates]
+        self.waiting = collections.deque(p for p in self.waiting if p.entry not in entries)
+        return entries
+
+    def stop(self) -> None:
+        """Begin nothing more, and wait for the runs that are under way."""
+        self.waiting.clear()
+
+    def close(self) -> None:
+        """Give up whatever is left."""
+        self.waiting.clear()
+
+    def latency(self, runs: int) -> float:
+        """The seconds for which the other workers may wait for the end of a request."""
+        return 0.0
+
+    def _count(self, answer: Answer) -> None:
+        self.runs += answer.runs
+        self.seconds += answer.seconds
+        self.longest = max(self.longest, answer.seconds)
+        self.bools |= answer.bools
+        self.last_error = answer.error or self.last_error
+
+
+class ExternalCaller(Caller):
+    """Makes one call after another, in this thread."""
+
+    def __init__(self, simulator: External, task: Task, key_words: Sequence[int]) -> None:
+        super().__init__()
+        self.simulator, self.key_words = simulator, key_words
+        self.labels, self.wanted = task.space.labels, task.outputs
+        self.tolerant = task.on_failure == "worst"
+
+    def submit(self, entries: Iterable[Entry]) -> None:
+        for entry in entries:
+            edges = np.flatnonzero(np.diff(entry.finished, prepend=True, append=True))
+            stretches = [(0, entry.n)] if self.simulator.batched else edges.reshape(-1, 2).tolist()
+            self.waiting.extend(Part(entry, *stretch) for stretch in stretches)
+
+    def advance(self) -> None:
+        until = time.monotonic() + TURN_SECONDS
+        while self.waiting:
+            part = self._take(1)
+            (answer := call(self.simulator.function, self._chunk(part))).enter(part)
+            self._count(answer)
             if answer.stopped:
+                raise self._error(part, answer)
+            if time.monotonic() >= until:
                 return
 
-    def _in_parallel(self, batch: Round) -> Any:
-        """After a failure no new chunk starts, and those under way are waited for and kept."""
-        function, executor, chunks = self.simulator.function, self.simulator.executor, {}
-        assert executor is not None
-        try:
-            for chunk in self._chunks(batch):
-                chunks[executor.submit(_call_remotely, function, chunk, self.tolerant)] = chunk
-            for future in concurrent.futures.as_completed(list(chunks)):
-                answer = _result(future)
-                yield chunks.pop(future), answer
-                if answer.stopped:
-                    break
-            for future in [future for future in chunks if not future.cancel()]:
-                yield chunks.pop(future), _result(future)
-        finally:
-            for future in chunks:
-                future.cancel()
+    def _take(self, runs: int) -> Part:
+        part = self.waiting.popleft()
+        if self.simulator.batched or part.first + runs >= part.end:
+            return part
+        self.waiting.appendleft(Part(part.entry, part.first + runs, part.end))
+        return Part(part.entry, part.first, part.first + runs)
 
-    def _chunk_size(self, runs: int, place: int) -> int:
-        if self.simulator.executor is None:
-            return 1
-        if not self._seconds:
-            return math.ceil(runs / FIRST_CHUNKS)
-        timely = max(int(CHUNK_SECONDS * self._runs / self._seconds), 1)
-        return min(timely, math.ceil(SHARE * (runs - place) / len(self._workers)))
+    def _chunk(self, part: Part) -> Chunk:
+        n = part.entry.n if self.simulator.batched else None
+        decision = self.labels.decode(part.entry.x)
+        return Chunk(decision, self._seeds(part), n, self.wanted, self.tolerant)
 
-    def _chunks(self, batch: Round) -> Iterator[Chunk]:
-        for index in batch.pending():
-            request, places = batch.request(index), batch.places(index)
-            if self.simulator.batched:
-                seeds = range(request.seed, request.seed + 1)
-                yield Chunk(places.start, request.x, seeds, request.n)
-                continue
-            zero = first_seed(self.key_words, int(batch.stream[index])) + request.start
-            edges = np.flatnonzero(np.diff(batch.finished[places], prepend=True, append=True))
-            for first, end in edges.reshape(-1, 2).tolist():  # the stretches not yet finished
-                while first < end:
-                    place = places.start + first
-                    last = min(first + self._chunk_size(len(batch.outputs), place), end)
-                    yield Chunk(place, request.x, range(zero + first, zero + last), None)
-                    first = last
+    def _seeds(self, part: Part) -> range:
+        entry = part.entry
+        if self.simulator.batched:
+            return range(entry.seed, entry.seed + 1)
+        zero = first_seed(self.key_words, entry.stream) + entry.start
+        return range(zero + part.first, zero + part.end)
+
+    def _error(self, part: Part, answer: Answer) -> Exception:
+        cause, x, seed = answer.error, part.entry.x, self._seeds(part)[answer.runs]
+        if cause is not None and answer.malformed:
+            cause.add_note(f"That was at x={self.labels.describe(x)} with seed {seed}.")
+            return cause
+        what = "returned NaN or None" if cause is None else f"raised {cause!r}"
+        error = failure(what, self.labels, x, seed)
+        if isinstance(cause, TypeError | AttributeError) and _misuses_arguments(cause):
+            error.add_note(
+                "Are its arguments in the wrong order? It is called as fn(rng, x), with a "
+                "numpy.random.Generator first. A function of a JAX key needs no external()."
+            )
+        error.__cause__ = cause
+        return error
 
 
-def _call(function: Callable[..., Any], chunk: Chunk, tolerant: bool) -> Answer:
-    outputs: list[float] = []
-    began, error, stopped = time.perf_counter(), None, False
+def call(function: Callable[..., Any], chunk: Chunk) -> Answer:
+    calls: list[Columns] = []
+    began, n, batch = time.perf_counter(), chunk.n or 1, [chunk.n] if chunk.n else []
+    error, malformed, bools = None, False, frozenset[str | None]()
     for seed in chunk.seeds:
-        arguments = np.random.default_rng(seed), chunk.x.copy(), *filter(None, [chunk.n])
         try:
-            returned = function(*arguments)
+            returned = function(np.random.default_rng(seed), chunk.decision.copy(), *batch)
         except Exception as raised:
             returned, error = None, raised
-        values = as_outputs(returned, chunk.n or 1)
-        if stopped := not tolerant and bool(np.isnan(values).any()):
+        try:
+            outputs = as_outputs(returned, n, chunk.wanted)
+        except ValueError as raised:
+            error, malformed = raised, True
             break
-        outputs += values.tolist()
-    return Answer(outputs, stopped, error, time.perf_counter() - began)
+        if not chunk.tolerant and failed_runs(outputs, n, chunk.wanted).any():
+            break
+        bools = bools if calls or isinstance(returned, float) else bool_outputs(returned)
+        calls.append(outputs)
+    stopped, seconds = len(calls) < len(chunk.seeds), time.perf_counter() - began
+    return Answer(_joined(calls, n), n * len(calls), stopped, error, malformed, bools, seconds)
 
 
-def _call_remotely(function: Callable[..., Any], chunk: Chunk, tolerant: bool) -> Answer:
-    """Tracebacks do not survive pickling, and some errors do not either, which breaks a pool."""
-    worker = socket.gethostname(), os.getpid(), threading.get_ident()
-    answer = _call(function, chunk, tolerant)._replace(worker=worker)
-    if (error := answer.error) is None:
-        return answer
-    note = "In the worker:\n" + "".join(traceback.format_exception(error))
-    try:
-        error = pickle.loads(pickle.dumps(error))
-    except Exception:
-        error = RuntimeError(repr(error))
-    error.add_note(note)
-    return answer._replace(error=error)
-
-
-def _result(future: concurrent.futures.Future) -> Answer:
-    try:
-        return future.result()
-    except Exception as error:
-        # The error's type and wording differ between versions of Python.
-        if any(words in repr(error).lower() for words in ("pickl", "local object")):
-            error.add_note(
-                "The executor could not send the simulator to its workers: define the function "
-                "at the top level of a module, or use loky or Dask, which can send any function."
-            )
-        raise
-
-
-def _raise(chunk: Chunk, answer: Answer) -> None:
-    cause, seed = answer.error, chunk.seeds[len(answer.outputs)]
-    what = "returned NaN or None" if cause is None else f"raised {cause!r}"
-    error = failure(what, chunk.x, seed)
-    if isinstance(cause, TypeError | AttributeError) and _misuses_arguments(cause):
-        error.add_note(
-            "Are its arguments in the wrong order? It is called as fn(rng, x), with a "
-            "numpy.random.Generator first. A function of a JAX key needs no external()."
-        )
-    raise error from cause
+def _joined(calls: list[Columns], n: int) -> Columns:
+    if len(calls) == 1:
+        return calls[0]
+    missing, names = np.full(n, np.nan), dict.fromkeys(name for each in calls for name in each)
+    return {name: np.concatenate([each.get(name, missing) for each in calls]) for name in names}
 
 
 def _misuses_arguments(error: Exception) -> bool:

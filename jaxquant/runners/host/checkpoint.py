@@ -1,63 +1,90 @@
-"""The checkpoint file: an .npz archive without pickles, described in docs/checkpoints.md."""
+"""The checkpoint's format: an .npz archive without pickles, described in docs/checkpoints.md."""
 
-import functools
-import hashlib
 import json
-import os
 import zipfile
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxquant.algorithms.core.state import State
-from jaxquant.runners.host.record import Round
-from jaxquant.runners.host.replay import Position
+from jaxquant.runners.host.disk import SOURCE
+from jaxquant.runners.host.record import Entry, Record, output_names
 from jaxquant.runners.host.settings import Settings
-from jaxquant.runners.host.units import Units
 
-FORMAT, VERSION = "jaxquant checkpoint", 1
-PER_REQUEST, PER_RUN = ("x", "n", "start", "stream", "seed"), ("outputs", "finished")
-_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, OSError
-
-
-def write(path: Any, settings: Settings, rounds: Sequence[Round], position: Position) -> None:
-    """Replace the file in one step, so that it is whole whenever the process dies."""
-    fields = vars(settings) | {"functions": sorted(settings.functions)}
-    header = json.dumps({"format": FORMAT, "version": VERSION} | fields)
-    arrays = _pack_record(rounds, len(settings.bounds)) | _pack_cache(position)
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"the folder of checkpoint {path} does not exist")
-    partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, header=header, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+FORMAT, VERSION = "jaxquant checkpoint", 2
+_PER_REQUEST = {
+    "n": np.int64,
+    "start": np.int64,
+    "stream": np.int64,
+    "seed": np.int64,
+    "row": np.int64,
+    "abandoned": bool,
+    "retired": bool,
+    "differentiated": np.int64,
+}
+_CACHE = "cache", "cache_state"
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, OSError
 
 
-def read(path: Any) -> tuple[Settings, list[Round], Any]:
-    """The settings, with None for each function, the record, and what `restore` takes.
+class Contents(NamedTuple):
+    settings: Settings
+    record: Record
+    cache: dict[str, Any]  # the optimizer's state, which may be left out
+    stamp: str | None = None  # new with every save
+    source: str | None = SOURCE  # the digest of the code that wrote the file
 
-    The file is opened once, since a run under way may replace it at any moment.
-    """
+
+def pack(contents: Contents) -> dict[str, Any]:
+    """The archive's arrays. Other threads may fill the record meanwhile."""
+    record = contents.record
+    tells, entries = list(record.tells), list(record.entries)
+    finished = np.concatenate([np.zeros(0, bool), *(entry.finished for entry in entries)])
+    names = output_names(entries) or [None]
+    outputs = np.full((len(finished), len(names)), np.nan)
+    for entry, end in zip(entries, np.cumsum([entry.n for entry in entries]), strict=True):
+        for name in entry.outputs.copy().keys() & names:
+            outputs[end - entry.n : end, names.index(name)] = entry.outputs[name]
+    outputs[~finished] = np.nan
+    told = np.full(len(entries), -1)
+    for number, tell in enumerate(tells):
+        told[list(tell)] = number
+    header = {"format": FORMAT, "version": VERSION} | contents.settings.to_json()
+    header |= {
+        "outputs": names,
+        "asks": record.asks,
+        "tells": len(tells),
+        "timed_out": record.timed_out,
+    }
+    header |= {"stamp": contents.stamp, "source": contents.source, "jax": record.jax_version}
+    dimension = len(contents.settings.bounds)
+    arrays = {
+        "header": json.dumps(header),
+        "x": np.array([entry.x for entry in entries], float).reshape(-1, dimension),
+        "tell": told,
+        "outputs": outputs[:, 0] if names == [None] else outputs,
+        "finished": finished,
+    }
+    for name, dtype in _PER_REQUEST.items():
+        arrays[name] = np.array([getattr(entry, name) for entry in entries], dtype)
+    if any(entry.gradient is not None for entry in entries):
+        none = np.zeros(dimension)
+        arrays["gradient"] = np.array([none if e.gradient is None else e.gradient for e in entries])
+    return arrays | contents.cache
+
+
+def read(path: Path) -> Contents:
+    """The file is opened once, since an optimization under way may replace it at any moment."""
     foreign = ValueError(f"{path} is not a jaxquant checkpoint")
-    with Path(path).open("rb") as file:
+    with path.open("rb") as file:
         if not b"PK".startswith(file.read(2)):
             raise foreign
         file.seek(0)
         try:
             with np.load(file) as archive:
                 header = _header(archive)
-                if header.get("version") == VERSION:
-                    return _unpack_settings(header), _unpack_record(archive), _read_cache(archive)
+                if header.get("version") in (1, VERSION):
+                    return _unpack(header, archive)
         except _DAMAGE as error:
             raise ValueError(f"checkpoint {path} is truncated or damaged ({error})") from error
     if not header:
@@ -68,26 +95,16 @@ def read(path: Any) -> tuple[Settings, list[Round], Any]:
     )
 
 
-def restore(saved: Any, start: Position) -> Position:
-    """The saved optimizer state if this very code wrote it, and otherwise `start`."""
-    if saved is None or saved[0].get("fingerprint") != _fingerprint(start.state):
-        return start
-    cache, pieces = saved
-    leaves, structure = jax.tree.flatten(start.state.replace(key=None))
-    leaves = [
-        np.pad(piece, (0, like.nbytes - len(piece))).view(like.dtype).reshape(like.shape)
-        for piece, like in zip(pieces, leaves, strict=True)
-    ]
-    state = jax.tree.unflatten(structure, jax.device_put(leaves)).replace(key=start.state.key)
-    return Position(state, cache["rounds"], Units(*cache["units"]), cache["reviewed"])
-
-
-def _read_cache(archive: Any) -> Any:
+def read_stamp(path: Path) -> str | None:
+    """Raises `FileNotFoundError` unless the file is a checkpoint."""
     try:
-        cache = json.loads(str(archive["cache"]))
-        return cache, _split(archive["cache_state"], cache["lengths"])
-    except _DAMAGE:  # the record is enough
-        return None
+        with path.open("rb") as file, np.load(file) as archive:
+            header = _header(archive)
+    except _DAMAGE:
+        header = {}
+    if not header:
+        raise FileNotFoundError(path)
+    return header.get("stamp")
 
 
 def _header(archive: Any) -> dict[str, Any]:
@@ -99,59 +116,57 @@ def _header(archive: Any) -> dict[str, Any]:
     return header if isinstance(header, dict) and header.get("format") == FORMAT else {}
 
 
-def _unpack_settings(header: dict[str, Any]) -> Settings:
-    fields = {name: value for name, value in header.items() if name not in ("format", "version")}
-    fields["functions"] = dict.fromkeys(header["functions"])
-    return Settings(**fields)
+def _unpack(header: dict[str, Any], archive: Any) -> Contents:
+    arrays = {name: archive[name] for name in archive.files if name not in _CACHE}
+    if header["version"] == 1:
+        header, arrays = _from_version_1(header, arrays)
+    entries = _entries(header["outputs"], arrays)
+    told: list[list[int]] = [[] for _ in range(header["tells"])]
+    for index in np.flatnonzero(arrays["tell"] >= 0).tolist():
+        told[arrays["tell"][index]].append(index)
+    tells = list(map(tuple, told))
+    fields = header["asks"], header["timed_out"], header["jax"]
+    try:
+        cache = {name: archive[name] for name in _CACHE}
+    except _DAMAGE:  # the record is enough
+        cache = {}
+    settings = Settings.from_json(header)
+    return Contents(
+        settings, Record(entries, tells, *fields), cache, header["stamp"], header["source"]
+    )
 
 
-def _pack_record(rounds: Sequence[Round], dimension: int) -> dict[str, Any]:
-    empty: dict[str, Any] = dict.fromkeys(PER_REQUEST, np.zeros(0, np.int64))
-    empty |= {"x": np.zeros((0, dimension)), "outputs": np.zeros(0), "finished": np.zeros(0, bool)}
-    return {
-        "requests": np.array([len(batch.n) for batch in rounds], np.int64),
-        "asked": np.array([batch.asked for batch in rounds], bool),
-    } | {
-        name: np.concatenate([none, *(getattr(batch, name) for batch in rounds)])
-        for name, none in empty.items()
-    }
+def _entries(names: list[str | None], arrays: dict[str, Any]) -> list[Entry]:
+    outputs = _split(arrays["outputs"].reshape(-1, len(names)), arrays["n"])
+    entries = []
+    for index, finished in enumerate(_split(arrays["finished"], arrays["n"])):
+        columns = zip(names, outputs[index].T, strict=True)
+        entry = Entry(
+            x=arrays["x"][index],
+            finished=finished,
+            outputs={name: values for name, values in columns if not np.isnan(values).all()},
+            gradient=arrays["gradient"][index] if "gradient" in arrays else None,
+            **{name: arrays[name][index].item() for name in _PER_REQUEST},
+        )
+        entries.append(entry)
+    return entries
 
 
-def _unpack_record(archive: Any) -> list[Round]:
-    columns = [_split(archive[name], archive["requests"]) for name in PER_REQUEST]
-    runs = [n.sum() for n in columns[PER_REQUEST.index("n")]]
-    columns += [_split(archive[name], runs) for name in PER_RUN]
-    return [Round(*fields) for fields in zip(*columns, archive["asked"].tolist(), strict=True)]
+def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
+    """There, each round was told whole and in order, and only the last could be unfinished."""
+    rounds = len(arrays["requests"])
+    tells = rounds - int(not arrays["finished"].all())
+    told = np.repeat(np.arange(rounds), arrays["requests"])
+    told[told == tells] = -1
+    none = np.zeros(len(told), np.int64)
+    flags = {"row": none, "abandoned": none > 0, "retired": none > 0, "differentiated": none}
+    unknown = dict.fromkeys(["stamp", "source", "jax"])
+    header = header | unknown | {"outputs": [None], "timed_out": False}
+    header |= {"asks": int(arrays["asked"].sum()), "tells": tells}
+    return header, arrays | flags | {"tell": told}
 
 
-def _pack_cache(position: Position) -> dict[str, Any]:
-    # The unspent part of the budget is zeros, which need not be written.
-    leaves = jax.tree.leaves(position.state.replace(key=None))
-    pieces = [np.asarray(leaf).tobytes().rstrip(b"\0") for leaf in leaves]
-    cache = {
-        "fingerprint": _fingerprint(position.state),
-        "lengths": [len(piece) for piece in pieces],
-        "rounds": position.rounds,
-        "units": position.units,
-        "reviewed": position.reviewed,
-    }
-    return {"cache": json.dumps(cache), "cache_state": np.frombuffer(b"".join(pieces), np.uint8)}
-
-
-def _split(array: np.ndarray, lengths: Any) -> list[np.ndarray]:
-    if sum(lengths) != len(array):
-        raise ValueError(f"an array has {len(array)} rows in place of {sum(lengths)}")
-    return np.split(array, np.cumsum(lengths, dtype=np.int64))[:-1]
-
-
-def _fingerprint(state: State) -> str:
-    leaves = jax.tree.leaves_with_path(state)
-    layout = [(jax.tree_util.keystr(name), leaf.shape, str(leaf.dtype)) for name, leaf in leaves]
-    return hashlib.sha256(_source_digest() + repr(layout).encode()).hexdigest()
-
-
-@functools.cache
-def _source_digest() -> bytes:
-    """Changes with the code, because a state can change its meaning and keep its shapes."""
-    files = sorted(Path(__file__).parents[2].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+def _split(array: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+    if lengths.sum() != len(array):
+        raise ValueError(f"an array has {len(array)} rows in place of {lengths.sum()}")
+    return np.split(array, np.cumsum(lengths))[:-1]

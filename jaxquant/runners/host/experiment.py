@@ -1,110 +1,235 @@
 """An algorithm that follows a record on the host: what `Study` and `minimize` share."""
 
-import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.core.requests import VALIDATION
-from jaxquant.algorithms.core.result import History, Result
-from jaxquant.algorithms.core.state import State
-from jaxquant.runners.host import checkpoint
-from jaxquant.runners.host.record import Round, asked_round, inside
+from jaxquant.algorithms.core.requests import VALIDATION, Requests
+from jaxquant.algorithms.core.reserve import require_evidence
+from jaxquant.algorithms.core.result import Result
+from jaxquant.runners.host import state_cache
+from jaxquant.runners.host.checkpoint import Contents
+from jaxquant.runners.host.planning import algorithm_for, continued
+from jaxquant.runners.host.record import Entry, Record, distinct_points
 from jaxquant.runners.host.replay import Position, Replayer
 from jaxquant.runners.host.settings import Settings
+from jaxquant.runners.host.units import Points
+from jaxquant.task.task import Task
 
 
 class Experiment:
-    """Only the last round can be incomplete.
+    """Data goes one way: into the record, and from there to the algorithm.
 
-    The record only grows, and the position catches up with it in one assignment. So the two
-    agree wherever Ctrl-C strikes.
+    The position catches up with the record in one assignment, and only when it is needed. So the
+    two agree wherever Ctrl-C strikes.
     """
 
-    def __init__(self, settings: Settings, rounds: list[Round], cache: Any = None) -> None:
-        self.settings, self.rounds = settings, rounds
-        added = [batch for batch in rounds if not batch.asked]
-        self.added_runs = sum(len(batch.outputs) for batch in added)
-        self.algorithm = settings.algorithm(_points(rounds), _points(added), self.added_runs)
-        # A tolerance is a variance in the user's units, which must then be the algorithm's too.
-        rescale = settings.options.get("tolerance") is None
-        self.replayer = Replayer(self.algorithm, settings.random_key(), rescale)
-        self._position = checkpoint.restore(cache, self.replayer.start())
+    def __init__(self, contents: Contents) -> None:
+        self.settings, self.record, self._cache = contents[:3]
+        self.stamps: dict[Path, tuple[str | None, ...]] = {}  # of the files read or written
+        algorithm = algorithm_for(self.settings, self.record, self.settings.budget)
+        self.settings = self.settings.replace(validation_runs=int(algorithm.task.validation_runs))
+        self.points = Points(self.settings, algorithm.task.space)
+        self.replayer = Replayer(algorithm, self.settings, self.points)
+        self._position: Position | None = None
+        self._bools: frozenset[str | None] = frozenset()
+        self._enrol(self.record.entries)
 
     @staticmethod
-    def resume(settings: Settings, path: Any) -> "Experiment":
-        """The experiment in `path` if there is one, and a new one otherwise."""
-        if path is None or not Path(path).exists():
-            return Experiment(settings, [])
-        saved, rounds, cache = checkpoint.read(path)
-        if differences := settings.differences(saved):
+    def new(settings: Settings) -> "Experiment":
+        settings.build()  # only a record may go on with a budget that is too small
+        return Experiment(Contents(settings, Record(), {}))
+
+    @staticmethod
+    def resume(
+        path: Path, saved: Contents, settings: Settings, after_timeout: bool
+    ) -> "Experiment":
+        if settings.uses_gradients and settings.budget > saved.settings.budget:
             raise ValueError(
-                f"checkpoint {path} was made for another problem: {'; '.join(differences)}. "
-                "Pass the same arguments, or another path."
+                "method='gradient' spreads its steps over its budget, which cannot be raised: "
+                "start again with the larger one, another checkpoint, and x0=result.params"
             )
-        settings = dataclasses.replace(settings, validation_runs=saved.validation_runs)
-        return Experiment(settings, rounds, cache)
+        experiment = Experiment(
+            continued(saved, settings, after_timeout and not settings.uses_gradients)
+        )
+        experiment.stamps[path] = (saved.stamp,)
+        return experiment
+
+    @property
+    def task(self) -> Task:
+        return self.replayer.algorithm.task
 
     @property
     def started(self) -> bool:
-        return bool(self.rounds) and self.rounds[-1].asked
-
-    @property
-    def runs(self) -> int:
-        """The finished runs that count against the budget."""
-        return sum(int(np.count_nonzero(batch.finished)) for batch in self.rounds if batch.asked)
-
-    def open_round(self) -> Round | None:
-        """The round that waits for outputs, or None when the run is over."""
-        while not self._waiting():
-            state = self._caught_up().state
-            if _glance(self.algorithm, state)[0]:
-                return None
-            requests = self.replayer.ask(state)[1]
-            self.rounds.append(asked_round(requests, self.settings.bounds, self.settings.key))
-        return self.rounds[-1]
-
-    def glance(self) -> tuple[int, float, float]:
-        """The steps so far, the best estimate and the guiding level: cheaper than `result`."""
-        state, _, units, _ = self._caught_up()
-        now = _glance(self.algorithm, state)[1]
-        return int(state.steps), units.offset + units.scale * float(now.fun), float(now.level)
-
-    def result(self) -> Result:
-        """The outcome of all finished runs, those of the open round among them."""
-        position = self._caught_up()
-        last = self.rounds[-1] if self._waiting() else None
-        if last is not None and last.finished.any() and VALIDATION not in last.stream:
-            position = self.replayer.advance(position, [*self.rounds[:-1], last.finished_part()])
-        result = position.units.decode(self.algorithm.result(position.state))
-        history, bounds = result.history, self.settings.bounds
-        spent = np.maximum(np.asarray(history.nfev) - self.added_runs, 0)
-        return result.replace(
-            x=inside(result.x, bounds),
-            design=inside(result.design, bounds),
-            nfev=np.int32(self.runs),
-            history=history.replace(x=inside(history.x, bounds), nfev=spent),
+        """Whether the algorithm has been told a round of its own."""
+        return any(
+            not tell or self.record.entries[tell[0]].stream >= 0 for tell in self.record.tells
         )
 
-    def save(self, path: Any) -> None:
-        checkpoint.write(path, self.settings, self.rounds, self._position)
+    @property
+    def validating(self) -> bool:
+        """Whether validation has been asked for, which fixes the answer."""
+        return any(entry.validates for entry in self.record.entries)
 
-    def _waiting(self) -> bool:
-        return bool(self.rounds) and not self.rounds[-1].complete
+    def out(self) -> list[Entry]:
+        return [entry for entry in self._untold() if entry.out]
 
-    def _caught_up(self) -> Position:
-        complete = self.rounds[: len(self.rounds) - self._waiting()]
-        self._position = self.replayer.advance(self._position, complete)
+    def learn(self, early: bool = False) -> None:
+        """Enter the finished requests as told: once none is out, or `early` as they come."""
+        record, untold = self.record, self.record.untold()
+        back = [index for index in untold if not record.entries[index].out]
+        # A model of less than half the design would lead the search astray.
+        early &= not self.validating and (self.started or 2 * len(back) >= len(untold))
+        if len(back) == len(untold) or early:
+            fresh = [index for index in back if record.entries[index].stream == VALIDATION]
+            groups = fresh, [index for index in back if index not in fresh]
+            record.tells += [tuple(group) for group in groups if group]
+
+    def ask(self, more: bool = False) -> list[Entry]:
+        """New requests, which enter the record. Only with `more` may others be out."""
+        self.learn(early=more)
+        return self._enter(self._propose()) if more or not self.out() else []
+
+    def ask_design(self) -> list[Entry]:
+        return self._enter(self._design())
+
+    def done(self) -> bool:
+        self.learn()
+        return self.started and not self.out() and not self._propose()
+
+    def abandon(self, entries: Sequence[Entry]) -> None:
+        """A finalist's runs are asked for again, with other random numbers."""
+        again = [_blank(e.x, e.n, 0, VALIDATION, e.row) for e in entries if e.validates]
+        self.record.address(again, self.settings.key, stored=True)
+        self.record.entries += again
+        for entry in entries:
+            entry.abandoned = True
+
+    def add(self, entries: list[Entry]) -> None:
+        """Take the user's own runs, or raise and change nothing."""
+        record = self.record
+        self._replan(Record(record.entries + entries), self.settings.budget)
+        indices = range(len(record.entries), len(record.entries) + len(entries))
+        record.entries += entries
+        record.tells.append(tuple(indices))
+        self._enrol(entries)
+
+    def absorb(self, other: Contents) -> bool:
+        """Take in what another copy has saved, if the two can both be true."""
+        if self.settings.differences(other.settings) or not self.record.merge(other.record):
+            return False
+        self._replan(self.record, self.settings.budget)
+        self._enrol(self.record.entries)
+        return True
+
+    def resize(self, budget: int) -> None:
+        """Plan for a smaller budget, with smaller arrays."""
+        self._replan(self.record, budget)
+
+    def limit(self, budget: int, validation_runs: int) -> None:
+        """Set the budget that a time limit leaves."""
+        self.record.timed_out = budget < self.settings.budget
+        self.replayer.limit(budget, validation_runs)
+
+    def require_evidence(self, bools: frozenset[str | None]) -> None:
+        """Once outputs turn out to be bools, refuse a budget that cannot show their limits."""
+        if self.task.limits and bools - self._bools and not self.record.timed_out:
+            require_evidence(self.task, {None} if self.task.outputs == (None,) else bools)
+            self._bools |= bools
+
+    def require_asynchronous(self, argument: str) -> None:
+        if not self.replayer.algorithm.asynchronous:
+            raise ValueError(
+                f"method {self.settings.method!r} chooses requests only once all others are back, "
+                f"so it cannot take {argument}: use method='auto'"
+            )
+
+    def position(self) -> Position:
+        if self._position is None:
+            self._position = state_cache.restore(self._cache, self.replayer.start())
+        self._position = self.replayer.advance(self._position, self.record)
         return self._position
 
+    def result(self) -> Result:
+        """The outcome of the finished runs, those of an open round among them."""
+        self.learn()
+        return self.replayer.result(self.position(), self.record, self._untold())
 
-@jax.jit
-def _glance(algorithm: Algorithm, state: State) -> tuple[Any, History]:
-    return algorithm.done(state), algorithm.progress(state)
+    def contents(self) -> Contents:
+        position = self._position
+        cache = self._cache if position is None else state_cache.pack(position)
+        return Contents(self.settings, self.record, cache)
+
+    def _untold(self) -> list[Entry]:
+        return [self.record.entries[index] for index in self.record.untold()]
+
+    def _propose(self) -> list[Entry]:
+        """The next round that has runs; none if the algorithm is done, or waits for others."""
+        while not self.validating:
+            untold = self._untold()
+            if not self.started and (untold or not self.record.tells):
+                entries = self._design()
+            elif (requests := self.replayer.ask(self.position(), untold, self.record.asks)) is None:
+                break
+            else:
+                entries = self._entries(requests)
+            if entries or untold:
+                return self._fitting(entries) if untold else entries
+            self.record.tells.append(())
+            self.record.asks += 1
+        return []
+
+    def _design(self) -> list[Entry]:
+        """It needs no model, so there is little to compile."""
+        requests = self.replayer.design(self.record.asks)
+        left = max(int(self.task.search_budget) - self.record.committed, 0)
+        n = np.diff(np.minimum(np.cumsum(requests.n), left), prepend=0)
+        return self._entries(requests.replace(n=n))
+
+    def _entries(self, requests: Requests) -> list[Entry]:
+        rows = np.flatnonzero(requests.n)
+        x = self.points.decode(np.asarray(requests.x)[rows], polish=True)
+        numbers: Any = np.stack([requests.n, requests.start, requests.stream], axis=1)[rows]
+        return [
+            _blank(point, *each, row)
+            for point, each, row in zip(x, numbers.tolist(), rows.tolist(), strict=True)
+        ]
+
+    def _fitting(self, entries: list[Entry]) -> list[Entry]:
+        """Those that the store has room for, once the requests that are out have come back."""
+        held, capacity = distinct_points(self.record.kept()), self.replayer.algorithm.sizes.points
+        fitting = []
+        for entry in entries:
+            if len(held) < capacity or entry.x.tobytes() in held:
+                held.add(entry.x.tobytes())
+                fitting.append(entry)
+        return fitting
+
+    def _enter(self, entries: list[Entry]) -> list[Entry]:
+        if entries:
+            self.record.address(entries, self.settings.key, not self.replayer.uses_gradients)
+            self.record.entries += entries
+            self.record.asks += 1
+            self._enrol(entries)
+        return entries
+
+    def _enrol(self, entries: Sequence[Entry]) -> None:
+        if not entries:
+            return
+        self.points.encode(np.array([entry.x for entry in entries]))
+        if self.validating and (self.record.timed_out or self.record.added()):
+            # The search stays over, whatever budget is left and whatever runs come.
+            fresh = sum(entry.n for entry in self.record.entries if entry.validates)
+            self.replayer.limit(self.record.committed, fresh)
+
+    def _replan(self, record: Record, budget: int) -> None:
+        new, old = algorithm_for(self.settings, record, budget), self.replayer.algorithm
+        if (new.sizes, new.task.room) != (old.sizes, old.task.room):
+            self.replayer = Replayer(new, self.settings, self.points)
+            self._position, self._cache = None, {}
 
 
-def _points(rounds: list[Round]) -> int:
-    return len({point.tobytes() for batch in rounds for point in batch.x + 0.0})  # -0.0 is 0.0
+def _blank(x: np.ndarray, n: int, start: int, stream: int, row: int) -> Entry:
+    return Entry(x, n, start, stream, -1, np.zeros(n, bool), row=row)

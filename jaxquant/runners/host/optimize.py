@@ -1,49 +1,86 @@
-"""The front doors: check the input, run, show the progress, and raise on failure."""
+"""The front doors: check the input, run the loop, and raise on failure."""
 
+import contextlib
+import math
 import os
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from time import monotonic
+from typing import Any, Literal
 
-from jaxquant._checks import as_key
+import jax
+import numpy as np
+
+from jaxquant._checks import Count, JaxSimulator, KeyLike, Scalar, as_flag, as_size
 from jaxquant.algorithms.core.result import Result
-from jaxquant.algorithms.methods import DEFAULT_METHOD, build
-from jaxquant.runners.compiled.simulation import as_simulator as as_pytree
+from jaxquant.algorithms.core.status import FAILURES, Status
+from jaxquant.algorithms.methods import DEFAULT_METHOD
 from jaxquant.runners.external import External
-from jaxquant.runners.host.loops import run_in_stretches, run_on_record
+from jaxquant.runners.failures import SimulationError, hand_over
+from jaxquant.runners.host import checkpoint as checkpoints
+from jaxquant.runners.host.calls import Caller, ExternalCaller
+from jaxquant.runners.host.deadline import Deadline
+from jaxquant.runners.host.experiment import Experiment
+from jaxquant.runners.host.loop import Loop
+from jaxquant.runners.host.pool import PoolCaller
+from jaxquant.runners.host.saving import Saver
 from jaxquant.runners.host.settings import Settings
+from jaxquant.runners.host.study import study_of
+from jaxquant.runners.host.traced import TracedCaller
+from jaxquant.runners.progress import Bar
+from jaxquant.task.measures import Limit, Measure
+from jaxquant.task.parameters import SpaceLike
 
 
 def minimize(
-    simulator: Any,
-    bounds: Any,
+    simulator: JaxSimulator | External,
+    bounds: SpaceLike,
     *,
-    level: Any,
-    budget: Any,
-    key: Any,
-    method: Any = DEFAULT_METHOD,
-    progress: Any = None,
-    callback: Any = None,
-    checkpoint: Any = None,
+    level: Scalar | None = None,
+    budget: Count,
+    key: KeyLike,
+    objective: Measure | None = None,
+    subject_to: Sequence[Limit] | Limit | None = (),
+    confidence: Scalar = 0.95,
+    method: str = DEFAULT_METHOD,
+    progress: bool | None = None,
+    callback: Callable[[Result], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    asynchronous: bool = False,
+    timeout: Scalar | None = None,
     **options: Any,
 ) -> Result:
-    """Find the `x` in a box at which the `level` quantile of a simulator's output is lowest.
+    """Find the decision at which a quantile, or another measure, of a simulator's output is lowest.
 
     Args:
         simulator: a JAX function `simulator(key, x)` that returns the output of one run at `x`,
-            of shape `(d,)`; or `external(fn)` for any other Python function.
-        bounds: a (lower, upper) pair for each coordinate.
-        level: the level of the quantile, such as 0.95.
+            as a number or a dict of numbers; or `external(fn)` for any other Python function.
+        bounds: a (lower, upper) pair for each coordinate, or a dict from names to pairs, `Real`,
+            `Integer` and `Choice`. With a dict, the simulator gets a dict too.
+        level: the level of the quantile, such as 0.95. It is the short form of `objective`.
         budget: the most simulator runs.
         key: an int or a JAX key. The same key gives the same result.
-        method: "auto", "etsso-qml", "etsso-q", "tsso-qml" or "qfei".
+        objective: the `Quantile`, `CVaR` or `Mean` to minimize.
+        subject_to: limits such as `Quantile("wait", 0.95) <= 30`.
+        confidence: how sure `result.feasible` must be.
+        method: "auto", "gradient", "etsso-qml", "etsso-q", "tsso-qml" or "qfei".
         progress: whether to show a bar. By default, in a terminal or a notebook.
         callback: gets the `Result` so far after the design and after each iteration. It stops
-            the run by returning True or by raising `StopIteration`.
-        checkpoint: a file that the run is saved to as it goes, and resumed from if it exists.
-        **options: go to the method's constructor, such as `validation_runs` and `on_failure`.
+            the optimization by returning True or by raising `StopIteration`.
+        checkpoint: a file that every run is saved to, and that is resumed from if it exists.
+            With a larger `budget`, a finished optimization goes on.
+        asynchronous: whether to ask for new runs while others are under way, so that the workers
+            of an executor never wait for the slowest. The result then depends on timing.
+        timeout: the seconds in which to end, with a validated answer. The budget is cut to fit.
+        **options: go to the method's constructor, such as `constraint`, `x0` and `on_failure`.
+
+    Returns:
+        The result. Its `success` is False if a limit could not be shown to hold, if the callback
+        stopped the optimization, or if the simulator's gradient cannot be trusted.
 
     Raises:
         SimulationError: if a run fails, or no point has a finite estimate. The finished work is
-            in its `result`, as it is in that of the `KeyboardInterrupt` after Ctrl-C.
+            in its `result` and `study`, as it is in those of the `KeyboardInterrupt` after Ctrl-C.
 
     >>> import jax
     >>> def loss(key, x):
@@ -56,19 +93,24 @@ def minimize(
 
 
 def maximize(
-    simulator: Any,
-    bounds: Any,
+    simulator: JaxSimulator | External,
+    bounds: SpaceLike,
     *,
-    level: Any,
-    budget: Any,
-    key: Any,
-    method: Any = DEFAULT_METHOD,
-    progress: Any = None,
-    callback: Any = None,
-    checkpoint: Any = None,
+    level: Scalar | None = None,
+    budget: Count,
+    key: KeyLike,
+    objective: Measure | None = None,
+    subject_to: Sequence[Limit] | Limit | None = (),
+    confidence: Scalar = 0.95,
+    method: str = DEFAULT_METHOD,
+    progress: bool | None = None,
+    callback: Callable[[Result], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    asynchronous: bool = False,
+    timeout: Scalar | None = None,
     **options: Any,
 ) -> Result:
-    """Find the `x` at which the `level` quantile is highest; the arguments are `minimize`'s.
+    """Find the decision at which the objective is highest; the arguments are `minimize`'s.
 
     A level of 0.05 gives the best profit that is reached 95% of the time.
     """
@@ -76,30 +118,98 @@ def maximize(
 
 
 def _optimize(
-    direction: str,
+    direction: Literal["minimize", "maximize"],
     *,
     simulator: Any,
     bounds: Any,
-    level: Any,
-    budget: Any,
     key: Any,
     method: Any,
     progress: Any,
     callback: Any,
     checkpoint: Any,
+    asynchronous: Any,
+    timeout: Any,
     options: dict[str, Any],
+    **problem: Any,
 ) -> Result:
+    began, asynchronous = monotonic(), as_flag("asynchronous", asynchronous)
     if "direction" in options:
         raise TypeError(f"{direction} takes no direction: call minimize or maximize")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function callback(result), got {callback!r}")
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, got {checkpoint!r}")
-    options = options | {"level": level, "budget": budget, "direction": direction}
-    if not isinstance(simulator, External):
-        simulator = as_pytree(simulator)
-        if checkpoint is None:
-            algorithm = build(method, bounds, **options)
-            return run_in_stretches(algorithm, simulator, as_key(key), progress, callback)
-    settings = Settings.checked(method, bounds, key, options)
-    return run_on_record(settings, simulator, progress, callback, checkpoint)
+    seconds = math.inf if timeout in (None, math.inf) else as_size("timeout", timeout)
+    path = None if checkpoint is None else Path(checkpoint).resolve()  # the simulator may chdir
+    settings = Settings.of(method, bounds, key, options | problem | {"direction": direction})
+    if isinstance(simulator, External):
+        settings.refuse_gradients("an external simulator")
+    experiment = _open(settings, path)
+    if asynchronous:
+        experiment.require_asynchronous("asynchronous=True")
+    caller = _caller(simulator, experiment, path)
+    deadline = None if seconds == math.inf else Deadline(began, seconds, experiment, caller)
+
+    def present(result: Result) -> Result:
+        return _in_jax(result) if isinstance(caller, TracedCaller) and not caller.widens else result
+
+    watch = callback and (lambda result: callback(present(result)))
+    bar, saver = Bar(progress, settings.budget, experiment.record.runs), Saver(experiment, path)
+    # With one worker there is nothing to overlap.
+    asynchronous &= isinstance(caller, PoolCaller)
+    with bar, saver, _keeping_the_work(experiment, present), contextlib.closing(caller):
+        Loop(experiment, caller, saver, bar, watch, deadline, asynchronous).run()
+        return present(_concluded(experiment.result(), caller.last_error))
+
+
+def _open(settings: Settings, path: Path | None) -> Experiment:
+    """The experiment in `path` if there is one, and a new one otherwise."""
+    if path is None or not path.exists():
+        return Experiment.new(settings)
+    saved = checkpoints.read(path)
+    if differences := settings.differences(saved.settings):
+        raise ValueError(
+            f"checkpoint {path} was made for another problem: {'; '.join(differences)}. Pass the "
+            "same arguments, with the same budget or a larger one, or another path. Its runs can "
+            "start a new Study, through study.add(Study.load(path).table())."
+        )
+    return Experiment.resume(path, saved, settings, after_timeout=True)
+
+
+def _caller(simulator: Any, experiment: Experiment, path: Path | None) -> Caller:
+    if isinstance(simulator, External):
+        kind = ExternalCaller if simulator.executor is None else PoolCaller
+        return kind(simulator, experiment.task, experiment.settings.key)
+    caller = TracedCaller(simulator, experiment)
+    experiment.require_evidence(caller.bools)
+    if path is not None:
+        caller.check_record(path)
+    return caller
+
+
+@contextlib.contextmanager
+def _keeping_the_work(experiment: Experiment, present: Callable[[Result], Result]) -> Any:
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        result = None
+        with contextlib.suppress(Exception):  # the error may be the optimizer's own
+            result = experiment.result()
+        if result is not None and isinstance(error, SimulationError) and error.x is not None:
+            result = result.replace(status=np.int32(Status.NAN_OUTPUT))
+        hand_over(error, result and present(result), study_of(experiment))
+        raise
+
+
+def _concluded(result: Result, cause: Exception | None) -> Result:
+    """The result of a loop that has ended, unless it is a failure."""
+    if result.status == Status.RUNNING:
+        return result.replace(status=np.int32(Status.STOPPED))
+    if result.status in FAILURES:
+        raise SimulationError(result.message) from cause
+    return result
+
+
+def _in_jax(result: Result) -> Result:
+    """A JAX simulator's result holds JAX arrays, as that of `run` does."""
+    return jax.device_put(result)

@@ -1,114 +1,211 @@
-"""The record of an experiment: rounds of requests, their seeds and their raw outputs."""
+"""The record of an optimization: every request, its raw outputs, and the order of the tells."""
 
+import collections
 import dataclasses
 import hashlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from operator import ne
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxquant.algorithms.core.requests import Requests
-
-
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """Run the simulator `n` times at `x`, with random numbers that depend only on `seed`.
-
-    `seed` is below 2**31, and `start` is the number of runs that `x` has before these.
-    """
-
-    x: np.ndarray = dataclasses.field(compare=False)
-    n: int
-    seed: int
-    start: int
-    _point: bytes = dataclasses.field(repr=False)  # x as it was: a simulator may write to x
+from jaxquant.algorithms.core.requests import ADDED, SHARED, VALIDATION
+from jaxquant.runners.outputs import Columns
 
 
 @dataclasses.dataclass(eq=False)
-class Round:
-    """One `ask` without its padding, or runs that the user brought. Outputs are filled in place."""
+class Entry:
+    """The runs numbered `start` to `start + n` of a stream, at one point in the user's units."""
 
-    x: Float[np.ndarray, "requests d"]
-    n: Int[np.ndarray, " requests"]
-    start: Int[np.ndarray, " requests"]
-    stream: Int[np.ndarray, " requests"]
-    seed: Int[np.ndarray, " requests"]
-    outputs: Float[np.ndarray, " runs"]
-    finished: Bool[np.ndarray, " runs"]
-    asked: bool
+    x: Float[np.ndarray, " d"]
+    n: int
+    start: int
+    stream: int
+    seed: int
+    finished: Bool[np.ndarray, " n"]
+    outputs: Columns = dataclasses.field(default_factory=dict)
+    row: int = 0  # its place in its round
+    abandoned: bool = False
+    retired: bool = False  # it validated the answer of a smaller budget
+    gradient: Float[np.ndarray, " d"] | None = None
+    differentiated: int = 0  # further runs, which the gradient took
 
     @property
-    def complete(self) -> bool:
-        return bool(self.finished.all())
+    def out(self) -> bool:
+        return not self.abandoned and not self.finished.all()
 
-    def places(self, index: int) -> slice:
-        """Where the outputs of a request lie."""
-        first = int(self.n[:index].sum())
-        return slice(first, first + int(self.n[index]))
+    @property
+    def validates(self) -> bool:
+        return self.stream == VALIDATION and not self.retired and not self.abandoned
 
-    def request(self, index: int) -> Request:
-        n, seed, start = (int(column[index]) for column in (self.n, self.seed, self.start))
-        return Request(self.x[index].copy(), n, seed, start, self.x[index].tobytes())
+    @property
+    def source(self) -> Any:
+        """What numbers its runs. Under common random numbers each point counts for itself."""
+        return self.x.tobytes() if self.stream == SHARED else self.stream
 
-    def pending(self) -> list[int]:
-        return [i for i in range(len(self.n)) if not self.finished[self.places(i)].all()]
+    def fill(self, places: Any, outputs: Columns) -> None:
+        """Safe on any thread. An interrupt in between leaves no false output."""
+        for name, values in outputs.items():
+            if name not in self.outputs:
+                self.outputs.setdefault(name, np.full(self.n, np.nan))
+            self.outputs[name][places] = values
+        self.finished[places] = True
 
-    def find(self, request: Request) -> int | None:
-        seeded = map(int, np.flatnonzero(self.seed == request.seed))
-        return next((index for index in seeded if self.request(index) == request), None)
+    def column(self, name: str | None) -> Float[np.ndarray, " n"]:
+        """An output's values, NaN where it is missing. None names the only output."""
+        if name is None and self.outputs:
+            name = next(iter(self.outputs))
+        return self.outputs[name] if name in self.outputs else np.full(self.n, np.nan)
 
-    def fill(self, first: int, outputs: Any) -> None:
-        # In this order, so that an interrupt in between leaves no false output.
-        self.outputs[first : first + len(outputs)] = outputs
-        self.finished[first : first + len(outputs)] = True
+    def first_runs(self) -> "Part":
+        """The runs before the first unfinished one. Later ones may be there for being quick."""
+        return Part(self, 0, int(np.argmin(np.append(self.finished, False))))
 
-    def finished_part(self) -> "Round":
-        """The runs so far, as a complete round that was not asked for."""
-        n = np.add.reduceat(self.finished, np.cumsum(self.n) - self.n, dtype=np.int64)
-        outputs = self.outputs[self.finished]
-        return dataclasses.replace(
-            self, n=n, outputs=outputs, finished=np.ones(len(outputs), bool), asked=False
-        )
-
-    def padded(self, rows: int, dtype: Any) -> Requests:
-        """The requests with the shapes of `ask`, so that each round runs the same program."""
-        x = np.zeros((max(rows, len(self.n)), self.x.shape[1]), dtype)
-        x[: len(self.n)] = self.x
-        columns = self.n, self.start, self.stream
-        return Requests(x, *(np.pad(c, (0, len(x) - len(c))).astype(np.int32) for c in columns))
+    def whole(self) -> "Part":
+        return Part(self, 0, self.n)
 
 
-def asked_round(requests: Requests, bounds: Any, key_words: Sequence[int]) -> Round:
-    """The round that `ask` has opened."""
-    real = np.asarray(requests.n) > 0
-    n, start, stream = (
-        np.asarray(column, np.int64)[real]
-        for column in (requests.n, requests.start, requests.stream)
-    )
-    seed = [_digest(*key_words, *address) % 2**31 for address in zip(stream, start, strict=True)]
-    x, runs = inside(np.asarray(requests.x)[real], bounds), n.sum()
-    unknown, finished = np.full(runs, np.nan), np.zeros(runs, bool)
-    return Round(x, n, start, stream, np.array(seed, np.int64), unknown, finished, True)
+class Part(NamedTuple):
+    """The runs of an entry from place `first` up to `end`."""
+
+    entry: Entry
+    first: int
+    end: int
+
+    @property
+    def n(self) -> int:
+        return self.end - self.first
+
+    def column(self, name: str | None) -> Float[np.ndarray, " n"]:
+        return self.entry.column(name)[self.first : self.end]
 
 
-def added_round(x: Float[np.ndarray, "runs d"], outputs: Float[np.ndarray, " runs"]) -> Round:
-    """Runs that the user brought, pooled by point. They have no stream and no seed."""
-    points, point, n = np.unique(x, axis=0, return_inverse=True, return_counts=True)
-    pooled, none = outputs[np.argsort(point.ravel(), kind="stable")], np.full(len(n), -1)
-    return Round(points, n, np.zeros_like(n), none, none, pooled, np.ones(len(x), bool), False)
+@dataclasses.dataclass(eq=False)
+class Record:
+    """A tell lists the entries that the algorithm learnt together, and is empty for an idle round.
+
+    Both lists only grow, so another thread can copy them at any moment.
+    """
+
+    entries: list[Entry] = dataclasses.field(default_factory=list)
+    tells: list[tuple[int, ...]] = dataclasses.field(default_factory=list)
+    asks: int = 0  # numbers below this have picked the random key of a round
+    timed_out: bool = False  # a time limit has cut the budget
+    jax_version: str | None = None  # whose random numbers a JAX simulator's first runs had
+
+    def untold(self) -> list[int]:
+        """The entries that are out, or are back and wait for the rest of their round."""
+        told = {index for tell in self.tells for index in tell}
+        return [i for i, e in enumerate(self.entries) if i not in told and not e.abandoned]
+
+    def kept(self) -> list[Entry]:
+        return [entry for entry in self.entries if not entry.abandoned]
+
+    def charged(self) -> list[Entry]:
+        return [entry for entry in self.kept() if entry.stream != ADDED]
+
+    def added(self) -> list[Entry]:
+        return [entry for entry in self.entries if entry.stream == ADDED]
+
+    @property
+    def runs(self) -> int:
+        """The finished runs that count against the budget."""
+        return sum(int(np.count_nonzero(e.finished)) + e.differentiated for e in self.charged())
+
+    @property
+    def committed(self) -> int:
+        """Those runs, and the runs that are out."""
+        return sum(entry.n + entry.differentiated for entry in self.charged())
+
+    def address(self, entries: Sequence[Entry], key_words: Sequence[int], stored: bool) -> None:
+        """Move new entries past the numbers that their streams have given out, and seed them.
+
+        The algorithm knows nothing of requests that are out, abandoned or retired. One that has
+        `stored` no runs gives its own addresses in the search, and may repeat them on purpose.
+        """
+        unused: dict[Any, int] = collections.defaultdict(int)
+        if added := self.added():
+            # They may be the validation runs of an earlier study with the same key.
+            unused[VALIDATION] = _digest(*(each.column(None).tobytes() for each in added)) % 2**30
+        for entry in self.entries:
+            if entry.stream != SHARED or not entry.abandoned:
+                unused[entry.source] = max(unused[entry.source], entry.start + entry.n)
+        for entry in entries:
+            if stored or entry.stream == VALIDATION:
+                entry.start = max(entry.start, unused[entry.source])
+                unused[entry.source] = entry.start + entry.n
+            entry.seed = _digest(*key_words, entry.stream, entry.start) % 2**31
+
+    def merge(self, other: "Record") -> bool:
+        """Take in what another copy has learnt, unless the two have gone different ways."""
+        pairs = list(zip(self.entries, other.entries, strict=False))
+        if not all(_agree(*pair) for pair in pairs) or any(map(ne, self.tells, other.tells)):
+            return False
+        for ours, theirs in pairs:
+            if (news := theirs.finished & ~ours.finished).any():
+                ours.fill(news, _rows(theirs.outputs, news))
+            ours.abandoned |= theirs.abandoned
+        self.entries += other.entries[len(self.entries) :]
+        self.tells += other.tells[len(self.tells) :]
+        self.asks = max(self.asks, other.asks)
+        return True
+
+
+def added_entries(x: Float[np.ndarray, "runs d"], outputs: Columns) -> list[Entry]:
+    """Runs that the user brought, pooled by point. They have no seed."""
+    points, point, counts = np.unique(x + 0.0, axis=0, return_inverse=True, return_counts=True)
+    groups = np.split(np.argsort(point.ravel(), kind="stable"), np.cumsum(counts)[:-1])
+    return [
+        Entry(x, len(runs), 0, ADDED, -1, np.ones(len(runs), bool), _rows(outputs, runs))
+        for x, runs in zip(points, groups, strict=True)
+    ]
+
+
+def in_pieces(parts: Iterable[Part], rows: int, runs: int) -> Iterator[list[Part]]:
+    """The parts in at least one list, each of at most so many `rows` and `runs`."""
+    piece: list[Part] = []
+    room = runs
+    for entry, first, end in parts:
+        while first < end:
+            if len(piece) == rows or not room:
+                yield piece
+                piece, room = [], runs
+            piece.append(Part(entry, first, min(end, first + room)))
+            first, room = piece[-1].end, room - piece[-1].n
+    yield piece
+
+
+def distinct_points(entries: Iterable[Entry]) -> set[bytes]:
+    return {entry.x.tobytes() for entry in entries}
+
+
+def output_names(entries: Sequence[Entry]) -> list[str | None]:
+    return list(dict.fromkeys(name for entry in entries for name in list(entry.outputs)))
 
 
 def first_seed(key_words: Sequence[int], stream: int) -> int:
-    """The seed of a stream's replication 0. Replication `i` has this seed plus `i`."""
+    """The seed of a stream's run 0. Run `i` has this seed plus `i`."""
     return _digest(*key_words, stream) % 2**62
 
 
-def inside(x: Any, bounds: Any) -> Float[np.ndarray, "..."]:
-    """Points in float64. Clipping gives a fixed coordinate the very value that the user wrote."""
-    return np.clip(np.asarray(x, float), *np.asarray(bounds).T)
+def _agree(a: Entry, b: Entry) -> bool:
+    """Whether two copies of an entry are the same request, and neither contradicts the other."""
+    if any(getattr(a, name) != getattr(b, name) for name in ("n", "seed", "stream", "retired")):
+        return False
+    if a.abandoned != b.abandoned and (a.finished.all() or b.finished.all()):
+        return False
+    both = a.finished & b.finished
+    return np.array_equal(a.x, b.x) and all(
+        np.array_equal(a.column(name)[both], b.column(name)[both], equal_nan=True)
+        for name in a.outputs.keys() | b.outputs.keys()
+    )
 
 
-def _digest(*numbers: Any) -> int:
-    text = " ".join(str(int(number)) for number in numbers)
-    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "big")
+def _rows(outputs: Columns, rows: np.ndarray) -> Columns:
+    return {name: values[rows] for name, values in outputs.items()}
+
+
+def _digest(*parts: int | bytes) -> int:
+    text = b" ".join(part if isinstance(part, bytes) else b"%d" % part for part in parts)
+    return int.from_bytes(hashlib.sha256(text).digest()[:8], "big")

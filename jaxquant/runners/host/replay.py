@@ -1,95 +1,253 @@
 """An algorithm's state as a function of the record, so that the record alone can restore it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.core.requests import VALIDATION, Requests
+from jaxquant.algorithms.core.compiling import for_compiling
+from jaxquant.algorithms.core.requests import (
+    ADDED,
+    RETIRED,
+    SHARED,
+    UNASKED,
+    VALIDATION,
+    Gradients,
+    Requests,
+)
+from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.core.state import State
-from jaxquant.runners.host.record import Round
-from jaxquant.runners.host.units import Units
+from jaxquant.algorithms.core.validation import finalist_count
+from jaxquant.runners.host import programs
+from jaxquant.runners.host.record import Entry, Part, Record, in_pieces
+from jaxquant.runners.host.settings import Settings
+from jaxquant.runners.host.units import Points, Units, in_users_units
+from jaxquant.task.labels import with_labels
+
+PENDING_ROWS = 128  # the requests out that an algorithm is shown: the latest, if there are more
 
 
 class Position(NamedTuple):
-    """The state after the record's first `rounds` rounds, told in `units`."""
+    """The state after the record's first `tells`, with the units of each output."""
 
     state: State
-    rounds: int = 0
-    units: Units = Units()
-    reviewed: int = 0  # the number of outputs when the units were last reviewed
+    units: tuple[Units, ...]
+    tells: int = 0
+    reviewed: int = 0  # the number of runs when the units were last reviewed
 
 
 class Replayer:
-    """Tells an algorithm the rounds of a record, be they new or read from a file."""
+    """Runs an algorithm's programs on the entries of a record, be they new or read from a file."""
 
-    def __init__(self, algorithm: Algorithm, key: Any, rescale: bool) -> None:
-        self.algorithm, self.key, self.rescale = algorithm, key, rescale
-        self.dtype = algorithm.task.bounds.dtype
-        self._last_ask: tuple[Any, Any] = None, None
-
-    def start(self) -> Position:
-        return Position(_firm(self.algorithm.init(self.key)))
-
-    def ask(self, state: State) -> tuple[State, Requests]:
-        """`algorithm.ask`, worked out once for both the opening and the telling of a round."""
-        if self._last_ask[0] is not state:
-            self._last_ask = state, _firm(self.algorithm.ask(state))
-        return self._last_ask[1]
-
-    def padded(self, batch: Round) -> Requests:
-        return batch.padded(self._rows, self.dtype)
-
-    def advance(self, position: Position, rounds: Sequence[Round]) -> Position:
-        """The position after all of `rounds`. A change of units starts again from the first."""
-        if position.rounds == len(rounds):
-            return position
-        units, reviewed = self._review(position, rounds)
-        if units != position.units and position.rounds:
-            position = self.start()
-        state = position.state
-        for batch in rounds[position.rounds :]:
-            state = self._tell(state, batch, units)
-        return Position(state, len(rounds), units, reviewed)
+    def __init__(self, algorithm: Algorithm, settings: Settings, points: Points) -> None:
+        self.algorithm, self.points, self.key = algorithm, points, settings.random_key()
+        self.thresholds = [limit.threshold for limit in settings.options.get("subject_to", ())]
+        self.rows = max(algorithm.sizes.requests, finalist_count(algorithm.task))
+        self.uses_gradients = settings.uses_gradients
+        # A logarithm cannot be shifted, and a tolerance is a variance in the user's units.
+        self._shifts = settings.options.get("warp") is None
+        self._scales = not self._shifts or not isinstance(
+            settings.options.get("tolerance"), float | int
+        )
+        self.plain = (Units(),) * len(algorithm.task.outputs)
 
     @functools.cached_property
-    def _rows(self) -> int:
-        return len(jax.eval_shape(Algorithm.ask, self.algorithm, self.start().state)[1].n)
+    def traced(self) -> Algorithm:
+        """The algorithm with the user's functions as they were at the last `refresh`."""
+        algorithm = for_compiling(self.algorithm)
+        # The callers see to `on_failure`: a NaN that is in the record counts as the worst loss.
+        return algorithm.replace(task=algorithm.task.replace(on_failure="worst"))
 
-    def _review(self, position: Position, rounds: Sequence[Round]) -> tuple[Units, int]:
+    def refresh(self) -> None:
+        vars(self).pop("traced", None)
+
+    def limit(self, budget: int, validation_runs: int) -> None:
+        """Lower the budget, or raise it again. That compiles nothing."""
+        for name in {"algorithm", "traced"} & vars(self).keys():
+            task = getattr(self, name).task.with_budget(budget, validation_runs)
+            setattr(self, name, getattr(self, name).replace(task=task))
+
+    def prepare(self, asynchronous: bool, wait: bool = False) -> None:
+        """Compile on two other threads what will be needed once the design is simulated."""
+        algorithm, told, pending = self.traced, self._told([], SHARED, self.plain), self._out([])
+
+        def learning() -> Iterator[Any]:
+            yield (state := programs.output_shapes(_init, algorithm, self.key))
+            yield programs.prepare(_tell, algorithm, state, *told)
+            yield programs.prepare(_result, algorithm, state)
+
+        def asking() -> Iterator[Any]:
+            yield (state := programs.output_shapes(_init, algorithm, self.key))
+            for out in [pending, None] if asynchronous else [None]:
+                yield programs.prepare(_ask, algorithm, state, out, np.int32(0))
+
+        for steps in learning, asking:
+            if wait:
+                list(steps())
+            else:
+                programs.in_background(steps)
+
+    def start(self) -> Position:
+        return Position(programs.call(_init, self.traced, self.key), self.plain)
+
+    def design(self, number: int) -> Requests:
+        return jax.device_get(programs.call(_design, self.traced, self.key, np.int32(number)))
+
+    def ask(self, position: Position, out: Sequence[Entry], number: int) -> Requests | None:
+        """The next requests, or None if the optimization is over."""
+        arguments = position.state, self._out(out) if out else None, np.int32(number)
+        requests, done = jax.device_get(programs.call(_ask, self._in(position.units), *arguments))
+        return None if done else requests
+
+    def advance(self, position: Position, record: Record) -> Position:
+        """The position after all the record's tells. A change of units starts from the first."""
+        tells = list(record.tells)
+        if position.tells == len(tells):
+            return position
+        units, reviewed = self._review(position, record.entries, tells)
+        if units != position.units and position.tells:
+            position = self.start()
+        state = position.state
+        for tell in tells[position.tells :]:
+            entries = [record.entries[index] for index in tell]
+            state = self._tell(state, [each.whole() for each in entries], _kind(entries), units)
+        return Position(state, units, len(tells), reviewed)
+
+    def result(self, position: Position, record: Record, untold: Sequence[Entry]) -> Result:
+        """The outcome in the user's units, with the first runs of the `untold` entries."""
+        parts = [part for entry in untold if (part := entry.first_runs()).n and not entry.validates]
+        state, units = position.state, position.units
+        if parts and not self.uses_gradients:
+            units = units if position.tells else self._revised(units, parts)
+            state = self._tell(state, parts, UNASKED, units)
+        result = programs.call(_result, self._in(units), state)
+        task = self.algorithm.task
+        result = with_labels(result, task.space.labels).replace(nfev=np.int32(record.runs))
+        return in_users_units(result, task, units, self.thresholds, self.points)
+
+    def requests(self, parts: Sequence[Part], rows: int | None = None) -> Requests:
+        """The parts with the shapes of `ask`, so that each round runs the same program."""
+        x = np.tile(np.clip(0, *self.points.box.T), (rows or self.rows, 1))
+        n, start, stream = np.zeros((3, len(x)), np.int32)
+        if parts:
+            places = self.places(parts)
+            x[:], stream[:] = self.points.encode(parts[0].entry.x[None]), parts[0].entry.stream
+            x[places] = self.points.encode(np.array([part.entry.x for part in parts]))
+            columns = [(p.n, p.entry.start + p.first, p.entry.stream) for p in parts]
+            n[places], start[places], stream[places] = np.transpose(columns)
+        return Requests(x, n, start, stream)
+
+    def places(self, parts: Sequence[Part]) -> list[int]:
+        """An algorithm that weighs its requests knows them by their rows."""
+        keeps_rows = self.uses_gradients and not parts[0].entry.validates
+        return [part.entry.row if keeps_rows else place for place, part in enumerate(parts)]
+
+    def _in(self, units: Sequence[Units]) -> Algorithm:
+        """The algorithm, with its thresholds in these units."""
+        task = self.traced.task
+        limits = tuple(
+            goal.replace(threshold=units[goal.column].encode(threshold, task.dtype))
+            for goal, threshold in zip(task.limits, self.thresholds, strict=True)
+        )
+        return self.traced.replace(task=task.replace(limits=limits))
+
+    def _tell(self, state: State, parts: list[Part], kind: int, units: Sequence[Units]) -> State:
+        """Too much for one call goes in pieces, of which only the last is a round of the search."""
+        if kind == VALIDATION:
+            parts = sorted(parts, key=lambda part: part.entry.row)
+        algorithm = self._in(units)
+        *others, last = in_pieces(parts, self.rows, algorithm.round_runs)
+        for piece in others:
+            told = self._told(piece, UNASKED if kind == SHARED else kind, units)
+            state = programs.call(_tell, algorithm, state, *told)
+        return programs.call(_tell, algorithm, state, *self._told(last, kind, units))
+
+    def _told(self, parts: Sequence[Part], kind: int, units: Sequence[Units]) -> tuple[Any, ...]:
+        """The arguments of `_tell`."""
+        task, requests = self.algorithm.task, self.requests(parts)
+        if kind < 0:
+            requests.stream[:] = kind  # type: ignore[index]
+        outputs = np.zeros((len(task.outputs), self.algorithm.round_runs), task.dtype)
+        for row, name, each in zip(outputs, task.outputs, units, strict=True):
+            values = _column(parts, name)
+            row[: len(values)] = each.encode(values, task.dtype)
+        if not self.uses_gradients:
+            return requests, outputs, None
+        values, runs = np.zeros_like(requests.x), np.zeros_like(requests.n)
+        for place, part in zip(self.places(parts) if parts else (), parts, strict=True):
+            if part.entry.gradient is not None:
+                values[place], runs[place] = part.entry.gradient, part.entry.differentiated
+        return requests, outputs, Gradients(values, runs)
+
+    def _out(self, entries: Sequence[Entry]) -> Requests:
+        """The last row also carries the runs of those not shown, which count for the budget."""
+        parts = [entry.whole() for entry in entries[::-1]]
+        pending = self.requests(parts[:PENDING_ROWS], PENDING_ROWS)
+        pending.n[-1] += sum(part.n for part in parts[PENDING_ROWS:])  # type: ignore[index]
+        return pending
+
+    def _review(
+        self, position: Position, entries: Sequence[Entry], tells: Sequence[Sequence[int]]
+    ) -> tuple[tuple[Units, ...], int]:
         """Look at all outputs whenever their number has doubled, which takes linear time."""
-        units, reviewed = position.units, position.reviewed
-        totals = np.cumsum([len(batch.outputs) for batch in rounds])
-        for last in range(position.rounds, len(rounds)):
-            if totals[last] >= 2 * reviewed:
-                outputs = np.concatenate([batch.outputs for batch in rounds[: last + 1]])
-                units = units.revised(outputs, self.algorithm.task.sign, self.dtype)
-                units = units if self.rescale else Units(units.offset)
-                finite = outputs[np.isfinite(outputs)]
-                reviewed = len(outputs) if (finite[1:] != finite[:1]).any() else 0
+        units, reviewed, parts, runs = position.units, position.reviewed, [], 0
+        for number, tell in enumerate(tells):
+            parts += (new := [entries[index].whole() for index in tell])
+            runs += sum(part.n for part in new)
+            if number >= position.tells and runs >= 2 * reviewed and not self.uses_gradients:
+                units = self._revised(units, parts)
+                values = _column(parts, self.algorithm.task.outputs[0])
+                values = values[np.isfinite(values)]
+                reviewed = runs if (values[1:] != values[:1]).any() else 0
         return units, reviewed
 
-    def _tell(self, state: State, batch: Round, units: Units) -> State:
-        """The record takes the place of what `ask` proposes, which another release may change."""
-        algorithm, runs = self.algorithm, len(batch.outputs)
-        if batch.asked:
-            state = self.ask(state)[0]
-        if VALIDATION in batch.stream:
-            state = _choose(state, batch.x[0].astype(self.dtype))
-        outputs = np.zeros(max(algorithm.round_runs, runs), self.dtype)
-        outputs[:runs] = units.encode(batch.outputs, algorithm.task.sign, self.dtype)
-        return _firm(algorithm.tell(state, self.padded(batch), outputs))
+    def _revised(self, units: Sequence[Units], parts: Sequence[Part]) -> tuple[Units, ...]:
+        """Each output's units suit the first measure that takes it."""
+        task, revised = self.algorithm.task, {}
+        for goal, threshold in zip(task.goals, [None, *self.thresholds], strict=True):
+            if goal.column not in revised:
+                values = _column(parts, task.outputs[goal.column])
+                offset, scale = units[goal.column].revised(values, goal.sign, threshold, task.dtype)
+                revised[goal.column] = Units(offset * self._shifts, scale if self._scales else 1.0)
+        return tuple(revised[column] for column in range(len(units)))
 
 
-def _choose(state: State, x: np.ndarray) -> State:
-    """Make `x` the answer, since validation runs say nothing about any other point."""
-    row = np.argmax((np.asarray(state.store.x) == x).all(axis=1))
-    return state.replace(verdict=state.verdict.replace(row=np.asarray(row, np.int32)))
+def _kind(entries: Sequence[Entry]) -> int:
+    """The stream that says what these runs are. SHARED stands for any round of the search."""
+    if not entries or entries[0].stream not in (ADDED, VALIDATION):
+        return SHARED
+    return RETIRED if entries[0].retired else entries[0].stream
 
 
-def _firm(tree: Any) -> Any:
-    """Drop weak types, which differ from state to state and would each compile anew."""
-    return jax.tree.map(lambda a: np.asarray(a) if getattr(a, "weak_type", False) else a, tree)
+def _column(parts: Sequence[Part], name: str | None) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *(part.column(name) for part in parts)])
+
+
+def _init(algorithm: Algorithm, key: Any) -> State:
+    return algorithm.init(key)
+
+
+def _design(algorithm: Algorithm, key: Any, number: Any) -> Requests:
+    """The first design, or with a `number` above 0 a further one."""
+    words = jnp.where(number > 0, *map(jax.random.key_data, (jax.random.fold_in(key, number), key)))
+    return algorithm.first_requests(jax.random.wrap_key_data(words, impl=jax.random.key_impl(key)))
+
+
+def _ask(algorithm: Algorithm, state: State, pending: Any, number: Any) -> tuple[Requests, Any]:
+    return algorithm.ask(state, pending, number)[1], algorithm.done(state)
+
+
+def _tell(
+    algorithm: Algorithm, state: State, requests: Requests, outputs: Any, gradients: Any
+) -> State:
+    names = algorithm.task.outputs
+    columns = outputs[0] if names == (None,) else dict(zip(names, outputs, strict=True))
+    return algorithm.tell(state, requests, columns, gradients)
+
+
+def _result(algorithm: Algorithm, state: State) -> Result:
+    return algorithm.result(state)

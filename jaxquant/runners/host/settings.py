@@ -1,90 +1,185 @@
-"""The arguments of an experiment as plain data, from which its algorithm can be built again."""
+"""The arguments of an optimization, from which its algorithm can be built again."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxquant._checks import as_bounds, as_key
+from jaxquant._checks import as_count, as_key
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.methods import build
-from jaxquant.task.task import SmallBudget
+from jaxquant.task.linear import Linear
+from jaxquant.task.measures import Limit, Measure
+from jaxquant.task.parameters import Parameters, as_parameters
+from jaxquant.task.task import SmallBudget, as_limits
+
+# Options that may change when the budget is raised. `on_failure` may change at any time.
+_WITH_THE_BUDGET = {"budget", "validation_runs", "capacity"}
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """All fields but `functions` are JSON values."""
-
     method: str
-    bounds: list[list[float]]
+    bounds: Any  # pairs, or a dict of parameters
     key: list[int]
     key_impl: str
-    options: dict[str, Any]  # level, budget and direction among them
-    functions: dict[str, Any]  # the options that are not data
-    validation_runs: int  # as first resolved, since a later release may have another default
+    options: dict[str, Any]  # for the method's constructor; budget and direction are among them
+    validation_runs: int | None = None  # as first resolved: a later release may choose otherwise
+    inherited_points: int = 0  # that another budget or release chose, beyond the method's own
 
     @staticmethod
-    def checked(method: Any, bounds: Any, key: Any, options: dict[str, Any]) -> "Settings":
-        task, key = build(method, bounds, **options).task, as_key(key)
-        functions = {name: value for name, value in options.items() if not _is_data(value)}
-        data = {name: _plain(value) for name, value in options.items() if name not in functions}
+    def of(method: str, bounds: Any, key: Any, options: dict[str, Any]) -> "Settings":
+        """A copy of the arguments, without those that say nothing. `build` checks the rest."""
+        options = {"direction": "minimize"} | options
+        options["budget"] = as_count("budget", options["budget"])
+        options["subject_to"] = as_limits(options["subject_to"]) or None
+        for name in "level", "objective", "subject_to":
+            if options[name] is None:
+                del options[name]
+        if isinstance(options["confidence"], float) and options["confidence"] == 0.95:
+            del options["confidence"]
+        if isinstance(bounds, Mapping) and hasattr(x0 := options.get("x0"), "columns"):
+            options["x0"] = {name: list(x0[name]) for name in x0.columns}
+        key = as_key(key)
         return Settings(
             method=method,
-            bounds=as_bounds(bounds).tolist(),
+            bounds=dict(bounds) if isinstance(bounds, Mapping) else _box(bounds),
             key=np.asarray(jax.random.key_data(key)).tolist(),
             key_impl=str(jax.random.key_impl(key)),
-            options=data | {"direction": task.direction},
-            functions=functions,
-            validation_runs=task.validation_runs,
+            options={name: _copy(value) for name, value in options.items()},
         )
+
+    @property
+    def budget(self) -> int:
+        return int(self.options["budget"])
+
+    @property
+    def uses_gradients(self) -> bool:
+        return self.method == "gradient"
+
+    @property
+    def parameters(self) -> Parameters:
+        return as_parameters(self.bounds, self.options.get("integer"), finite=False)
+
+    def refuse_gradients(self, what: str) -> None:
+        if self.uses_gradients:
+            raise TypeError(
+                f"method='gradient' differentiates the simulator, so it cannot serve {what}: "
+                "pass a JAX function to minimize, or use method='auto'"
+            )
+
+    def replace(self, **changes: Any) -> "Settings":
+        return dataclasses.replace(self, **changes)
 
     def random_key(self) -> Any:
         words = jax.device_put(np.array(self.key, np.uint32))
         return jax.random.wrap_key_data(words, impl=self.key_impl)
 
-    def algorithm(self, points: int = 0, added_points: int = 0, added_runs: int = 0) -> Algorithm:
-        """The algorithm, with room for a record of `points`, and for what the user added to it."""
-        algorithm = self._build()
-        capacity = max(algorithm.sizes.points + added_points, points)
-        if capacity > algorithm.sizes.points:
-            try:
-                algorithm = self._build(capacity=capacity)
-            except ValueError as error:
-                raise ValueError(
-                    f"method {self.method!r} has no room for {points:,} distinct points and its "
-                    f"own ({error}): add fewer points, or pass a lower capacity"
-                ) from error
-        budget = int(self.options["budget"]) + added_runs
-        return algorithm.replace(task=algorithm.task.replace(budget=budget))
+    def build(self, **changes: Any) -> Algorithm:
+        return build(self.method, self.bounds, **self.options | changes)
 
-    def _build(self, **changes: Any) -> Algorithm:
-        """A budget that an earlier release took may be too small to plan for, so plan for more."""
-        options = self.options | self.functions | {"validation_runs": self.validation_runs}
+    def plan(self, **changes: Any) -> Algorithm:
+        """`build`, for the smallest budget that works if an earlier release took a smaller one."""
         try:
-            return build(self.method, self.bounds, **options | changes)
+            return self.build(**changes)
         except SmallBudget as error:
-            return self._build(**changes | {"budget": error.smallest})
+            return self.plan(**changes | {"budget": error.smallest})
 
     def differences(self, saved: "Settings") -> list[str]:
-        """What makes `saved` another problem. `on_failure` may change, to get past a failure."""
+        """What makes `saved` another problem."""
         here, there = self._problem(), saved._problem()
+        free = {"on_failure"} | (_WITH_THE_BUDGET if self.budget > saved.budget else set())
         return [
             f"{name} is {there.get(name, 'not given')} there and {here.get(name, 'not given')} here"
-            for name in sorted((here.keys() | there.keys()) - {"on_failure"})
+            for name in sorted((here.keys() | there.keys()) - free)
             if repr(here.get(name)) != repr(there.get(name)) and here.get(name) != there.get(name)
         ]
 
+    def to_json(self) -> dict[str, Any]:
+        """The fields of a checkpoint's header. A function leaves only its name there."""
+        bounds = self.parameters.to_json() if isinstance(self.bounds, dict) else self.bounds
+        data = {
+            name: _to_json(name, value, len(self.bounds)) for name, value in self.options.items()
+        }
+        functions = sorted(name for name, value in data.items() if value is FUNCTION)
+        options = {name: value for name, value in data.items() if name not in functions}
+        return vars(self) | {"bounds": bounds, "options": options, "functions": functions}
+
+    @staticmethod
+    def from_json(header: dict[str, Any]) -> "Settings":
+        """The settings in a header, with `FUNCTION` in the place of each function."""
+        options = {name: _from_json(name, value) for name, value in header["options"].items()}
+        return Settings(
+            method=header["method"],
+            bounds=Parameters.from_json(header["bounds"]),
+            key=header["key"],
+            key_impl=header["key_impl"],
+            options=options | dict.fromkeys(header["functions"], FUNCTION),
+            validation_runs=header["validation_runs"],
+            inherited_points=header.get("inherited_points", 0),
+        )
+
     def _problem(self) -> dict[str, Any]:
-        named = {"method": self.method, "bounds": self.bounds, "key": self.key}
-        return named | self.options | dict.fromkeys(self.functions, "a function")
+        header = self.to_json()
+        bounds = header["bounds"]
+        named = {"method": self.method, "key": self.key, "the key's generator": self.key_impl}
+        named["bounds"] = list(bounds.items()) if isinstance(bounds, dict) else bounds
+        return named | header["options"] | dict.fromkeys(header["functions"], "a function")
 
 
-def _is_data(value: Any) -> bool:
-    return value is None or (not callable(value) and np.asarray(value).dtype.kind in "biufU")
+FUNCTION = object()  # stands for what JSON cannot hold
+
+
+def _box(bounds: Any) -> list[list[float]]:
+    return as_parameters(bounds, finite=False).bounds.tolist()
+
+
+def _copy(value: Any) -> Any:
+    """Data as a checkpoint would give it back, and anything else as it is."""
+    try:
+        return _plain(value)
+    except TypeError:
+        return value
 
 
 def _plain(value: Any) -> Any:
-    array = np.asarray(value)
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, Mapping):
+        return {name: _plain(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    if callable(value) or (array := np.asarray(value)).dtype.kind not in "biufU":
+        raise TypeError("not data")
     # The shortest decimal undoes float32's rounding, so that float32(0.95) means 0.95.
     return (array.astype(str).astype(float) if array.dtype == np.float32 else array).tolist()
+
+
+def _to_json(name: str, value: Any, dimension: int) -> Any:
+    if name == "objective" and isinstance(value, Measure):
+        return value.to_json()
+    if name == "subject_to":
+        return [limit.to_json() for limit in value]
+    parts = value if isinstance(value, list | tuple) else [value]
+    if (
+        name == "constraint"
+        and parts
+        and all(hasattr(p, "A") or isinstance(p, Linear) for p in parts)
+    ):
+        return Linear.of(parts, dimension).to_json()
+    try:
+        return _plain(value)
+    except TypeError:
+        return FUNCTION
+
+
+def _from_json(name: str, value: Any) -> Any:
+    if name == "objective":
+        return Measure.from_json(value)
+    if name == "subject_to":
+        return tuple(map(Limit.from_json, value))
+    if name == "constraint" and value:
+        return Linear.from_json(value)
+    return value

@@ -1,18 +1,49 @@
 """Ask and tell, for simulators that run outside Python."""
 
 import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxquant._checks import as_key as as_points
+from jaxquant._checks import ArrayLike, Count, KeyLike, Scalar, as_count, as_flag
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.methods import DEFAULT_METHOD
-from jaxquant.runners.failures import as_numbers, as_outputs, failure
-from jaxquant.runners.host import checkpoint
+from jaxquant.runners.failures import failure
+from jaxquant.runners.host import checkpoint, saving
 from jaxquant.runners.host.experiment import Experiment
-from jaxquant.runners.host.record import Request, added_round, inside
-from jaxquant.runners.host.settings import Settings
+from jaxquant.runners.host.record import Entry, added_entries
+from jaxquant.runners.host.settings import FUNCTION, Settings
+from jaxquant.runners.host.table import runs_at, runs_in, table_of
+from jaxquant.runners.outputs import as_outputs, bool_outputs, failed_runs
+from jaxquant.task.measures import Limit, Measure
+from jaxquant.task.parameters import SpaceLike
+
+# Numbers, None for a failed run, a dict of such columns, or a data frame.
+OutputsLike = ArrayLike | Sequence[object] | Mapping[str, object] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """Run the simulator `n` times at `x`, with random numbers that depend only on `seed`.
+
+    Attributes:
+        x: The decision as a float64 vector, with a choice as its index.
+        n: The number of runs.
+        seed: An int below 2**31.
+        start: The number of the first run in its stream of random numbers. Usually that is the
+            number of runs that `x` has before these.
+        params: The decision as a dict if the parameters have names, and otherwise `x`.
+    """
+
+    x: np.ndarray = dataclasses.field(compare=False)
+    n: int
+    seed: int
+    start: int
+    _point: bytes = dataclasses.field(repr=False)  # x as it was: a simulator may write to x
+    params: Any = dataclasses.field(default=None, compare=False, repr=False)
 
 
 class Study:
@@ -20,7 +51,7 @@ class Study:
 
     The arguments are those of `minimize`. Pass `direction="maximize"` to maximize.
 
-    >>> study = Study([(0, 1)], level=0.9, budget=1_000, key=0)
+    >>> study = Study([(0, 1)], level=0.9, budget=2_000, key=0)
     >>> while not study.done:
     ...     for request in study.ask():
     ...         noise = np.random.default_rng(request.seed).normal(size=request.n)
@@ -31,109 +62,203 @@ class Study:
 
     def __init__(
         self,
-        bounds: Any,
+        bounds: SpaceLike,
         *,
-        level: Any,
-        budget: Any,
-        key: Any,
-        method: Any = DEFAULT_METHOD,
+        level: Scalar | None = None,
+        budget: Count,
+        key: KeyLike,
+        objective: Measure | None = None,
+        subject_to: Sequence[Limit] | Limit | None = (),
+        confidence: Scalar = 0.95,
+        method: str = DEFAULT_METHOD,
         **options: Any,
     ) -> None:
-        options |= {"level": level, "budget": budget}
-        self._experiment = Experiment(Settings.checked(method, bounds, key, options), [])
+        options |= {"level": level, "budget": budget, "objective": objective}
+        options |= {"subject_to": subject_to, "confidence": confidence}
+        settings = Settings.of(method, bounds, key, options)
+        settings.refuse_gradients("a Study")
+        self._experiment, self._prepared = Experiment.new(settings), False
 
     @property
     def done(self) -> bool:
-        """Whether there is nothing more to ask."""
-        return self._experiment.started and self._experiment.open_round() is None
+        """Whether there is nothing more to ask, and nothing is out."""
+        return self._current().done()
 
-    def ask(self) -> list[Request]:
-        """The requests that wait for outputs. New ones come when these have all been told."""
-        batch = self._experiment.open_round()
-        return [] if batch is None else [batch.request(index) for index in batch.pending()]
+    def ask(self, *, more: bool = False) -> list[Request]:
+        """The requests that wait for outputs. New ones come when these have all been told.
 
-    def tell(self, request: Any, outputs: Any) -> None:
-        """Take the `request.n` outputs of a request. After an error the study is unchanged."""
-        if not isinstance(request, Request):
-            raise TypeError(f"request must be one of those that ask returned, got {request!r:.200}")
-        for batch in reversed(self._experiment.rounds):
-            if (index := batch.find(request)) is not None:
-                break
-        else:
-            raise ValueError(f"{request} is unknown: this study has not asked for it")
-        places = batch.places(index)
-        if batch.finished[places].all():
-            raise ValueError(f"{request} has already been told")
-        outputs = as_outputs(outputs, request.n)
-        if self._refuses(outputs):
-            error = failure("returned NaN or None", batch.x[index], request.seed)
+        Args:
+            more: return new requests only, chosen in view of those that are out. There are none
+                when the budget is all handed out, or validation has to wait for those.
+        """
+        experiment = self._current()
+        experiment.settings.refuse_gradients("a Study")
+        if as_flag("more", more):
+            experiment.require_asynchronous("more=True")
+        new = experiment.ask(more)
+        if new and not self._prepared:
+            self._prepared = True
+            experiment.replayer.prepare(asynchronous=more)
+        return [self._request(entry) for entry in (new if more else experiment.out())]
+
+    def tell(self, request: Request, outputs: OutputsLike) -> None:
+        """Take the `request.n` outputs of a request, or a dict with so many for each name.
+
+        After an error the study is unchanged.
+        """
+        entry, task = self._entry(request), self._experiment.task
+        self._check_unchanged(request, entry)
+        columns = as_outputs(outputs, entry.n, task.outputs)
+        if task.on_failure == "raise" and failed_runs(columns, entry.n, task.outputs).any():
+            error = failure("returned NaN or None", task.space.labels, entry.x, entry.seed)
             error.study, error.result = self, self.result()
             raise error
-        batch.fill(places.start, outputs)
+        self._experiment.require_evidence(bool_outputs(outputs))
+        entry.outputs = {}  # `minimize` may have left some of the runs
+        entry.fill(slice(None), columns)
 
-    def add(self, x: Any, outputs: Any) -> None:
-        """Bring in runs that you already have, before the first `ask`. They cost no budget.
+    def abandon(self, request: Request) -> None:
+        """Give up a request that was lost. Its runs return to the budget, and none is a failure.
 
-        Give `x[runs, d]` with `outputs[runs]`, such as columns of a table, or `x[points, d]` with
-        `outputs[points, runs]`, or one point with its outputs. Equal points are pooled.
+        Do not abandon requests for being slow if slow runs are bad ones: that hides the tail.
         """
-        experiment = self._experiment
-        if experiment.started:
-            raise ValueError("add must come before the first ask")
-        if experiment.algorithm.shares_randomness:
+        self._experiment.abandon([self._entry(request)])
+
+    def add(
+        self, x: ArrayLike | Sequence[object] | Mapping[str, object], outputs: OutputsLike = None
+    ) -> None:
+        """Bring in runs that you already have, at any time. They cost no budget.
+
+        Give `x[runs, d]` with `outputs[runs]`, or `x[points, d]` with `outputs[points, runs]`, or
+        one point with its outputs. Named parameters and outputs come in dicts. Or give only a
+        table such as `table` returns, whose rows outside the bounds or the constraint are left
+        out with a warning. Equal points are pooled.
+        """
+        experiment, task = self._current(), self._experiment.task
+        experiment.settings.refuse_gradients("a Study")
+        if experiment.replayer.algorithm.shares_randomness:
             raise ValueError("add cannot be used with crn: your runs lack its random numbers")
-        bounds = experiment.settings.bounds
-        points = inside(as_points("x", x, bounds), bounds)
-        values = np.atleast_1d(as_numbers("outputs", outputs))
-        if values.ndim > 2 or not values.size or len(points) not in (1, len(values)):
+        if outputs is None:
+            points, columns = runs_in(x, task, experiment.points)
+        else:
+            points, columns = runs_at(x, outputs, task, experiment.points)
+        failed = failed_runs(columns, len(points), task.outputs)
+        if task.on_failure == "raise" and failed.any():
+            where = task.space.labels.describe(points[failed][0])
             raise ValueError(
-                f"outputs must have an entry or a row for each of the {len(points)} points in x, "
-                f"got shape {values.shape}"
-            )
-        points, values = np.repeat(points, values.size // len(points), axis=0), values.ravel()
-        if self._refuses(values):
-            raise ValueError(
-                f"outputs has a missing value at x={points[np.isnan(values)][0].tolist()}: "
+                f"outputs has a missing value at x={where}: "
                 "pass on_failure='worst' to count such runs as the worst loss"
             )
-        rounds = [*experiment.rounds, added_round(points, values)]
-        self._experiment = Experiment(experiment.settings, rounds)
+        if len(points):
+            experiment.add(added_entries(points, columns))
 
     def result(self) -> Result:
         """The outcome of all runs told so far, in float64."""
-        if self._experiment.started:
-            self._experiment.open_round()  # the status must agree with `done`
+        self._current().done()  # the status must agree with it
         return self._experiment.result()
 
-    def save(self, path: Any) -> None:
-        """Write a checkpoint. The file at `path` is replaced in one step, or not at all."""
-        self._experiment.save(path)
+    def table(self) -> dict[str, np.ndarray]:
+        """A row for each finished run, as a dict of columns that pandas and polars accept.
+
+        The columns are the parameters (x0, x1 and so on in a plain box), the outputs (`output`, if
+        there is one without a name), and `stage`: "search", "validation" or "added".
+        """
+        return table_of(self._experiment.record, self._experiment.task)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. The file at `path` is replaced in one step, or not at all.
+
+        If another copy of this study has saved there meanwhile, both copies' runs are kept. Where
+        they contradict each other, this raises `RuntimeError` and changes nothing.
+        """
+        saving.save(self._experiment, Path(path).resolve(), merge=True)
 
     @staticmethod
-    def load(path: Any, *, on_failure: Any = None, **functions: Any) -> "Study":
-        """Go on from a checkpoint. Options that are functions must be passed again."""
-        settings, rounds, cache = checkpoint.read(path)
-        if missing := sorted(name for name in settings.functions if functions.get(name) is None):
-            raise TypeError(
-                f"checkpoint {path} was made with the function {missing[0]!r}, which a file "
-                f"cannot hold: call Study.load(path, {missing[0]}=...)"
-            )
-        if unknown := sorted(functions.keys() - settings.functions.keys()):
-            raise TypeError(f"checkpoint {path} was made without a function {unknown[0]!r}")
-        options = settings.options | ({} if on_failure is None else {"on_failure": on_failure})
-        settings = dataclasses.replace(settings, options=options, functions=functions)
-        return study_of(Experiment(settings, rounds, cache))
+    def load(
+        path: str | os.PathLike[str],
+        *,
+        budget: Count | None = None,
+        on_failure: str | None = None,
+        **functions: Any,
+    ) -> "Study":
+        """Go on from a checkpoint.
+
+        Args:
+            path: a file from `save`, or from `minimize`.
+            budget: a larger budget than the file's, with which even a finished study goes on.
+            on_failure: another policy than the file's.
+            **functions: the options that are functions, such as `constraint`, passed again.
+        """
+        saved = checkpoint.read(path := Path(path).resolve())
+        options = saved.settings.options
+        for name in sorted(options):
+            if options[name] is FUNCTION and functions.get(name) is None:
+                raise TypeError(
+                    f"checkpoint {path} was made with the function {name!r}, which a file "
+                    f"cannot hold: call Study.load(path, {name}=...)"
+                )
+        for name in sorted(functions):
+            if options.get(name) is not FUNCTION and not (
+                name == "constraint" and options.get(name)
+            ):
+                raise TypeError(f"checkpoint {path} was made without a function {name!r}")
+        changes = functions | ({} if on_failure is None else {"on_failure": on_failure})
+        if budget is not None:
+            changes["budget"] = as_count("budget", budget, least=saved.settings.budget)
+        settings = saved.settings.replace(options=options | changes)
+        return study_of(Experiment.resume(path, saved, settings, after_timeout=budget is not None))
 
     def __repr__(self) -> str:
-        settings, runs = self._experiment.settings, self._experiment.runs
-        return f"<Study by {settings.method}: {runs:,} of {int(settings.options['budget']):,} runs>"
+        settings, runs = self._experiment.settings, self._experiment.record.runs
+        return f"<Study by {settings.method}: {runs:,} of {settings.budget:,} runs>"
 
-    def _refuses(self, outputs: np.ndarray) -> bool:
-        raises = self._experiment.algorithm.task.on_failure == "raise"
-        return raises and bool(np.isnan(outputs).any())
+    def _current(self) -> Experiment:
+        """The experiment, with the user's functions as they are now."""
+        self._experiment.replayer.refresh()
+        return self._experiment
+
+    def _request(self, entry: Entry) -> Request:
+        params = self._experiment.task.space.labels.decode(x := entry.x.copy())
+        return Request(x, entry.n, entry.seed, entry.start, x.tobytes(), params)
+
+    def _entry(self, request: Any) -> Entry:
+        """The entry of a request that is out."""
+        if not isinstance(request, Request):
+            raise TypeError(f"request must be one of those that ask returned, got {request!r:.200}")
+        entries = reversed(self._experiment.record.entries)
+        entry = next(
+            (e for e in entries if e.seed == request.seed and self._request(e) == request), None
+        )
+        if entry is None:
+            raise ValueError(f"{request} is unknown: this study has not asked for it")
+        if entry.abandoned:
+            raise ValueError(f"{request} was abandoned: if all its runs came after all, add them")
+        if not entry.out:
+            raise ValueError(f"{request} has already been told")
+        return entry
+
+    def _check_unchanged(self, request: Request, entry: Entry) -> None:
+        """Refuse outputs that may belong to another point than the one that was asked for."""
+        asked, x = self._request(entry), np.asarray(request.x, float)
+        lower, upper = self._experiment.points.bounds.T
+        # Far outside the box is no rounding: the simulator has used x as scratch space.
+        scratch = x.shape == entry.x.shape and not (abs(x - entry.x) <= 1 + upper - lower).all()
+        moved = not scratch and not np.array_equal(x, entry.x)
+        if isinstance(request.params, dict) and isinstance(asked.params, dict):
+            choices = self._experiment.task.space.labels.choices
+            for (name, value), choice in zip(asked.params.items(), choices, strict=True):
+                given = request.params.get(name, value)
+                opaque = choice is not None and choice.index(given) is None
+                moved |= not opaque and given is not value and not np.array_equal(given, value)
+        if moved:
+            raise ValueError(
+                f"the request for x={self._experiment.task.space.labels.describe(entry.x)} was "
+                "changed. If you ran another point, add its runs and abandon the request. If the "
+                "simulator only wrote to x, give it a copy, and get the request again from ask."
+            )
 
 
 def study_of(experiment: Experiment) -> Study:
     study = object.__new__(Study)
-    study._experiment = experiment
+    study._experiment, study._prepared = experiment, False
     return study

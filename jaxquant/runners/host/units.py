@@ -1,16 +1,23 @@
-"""An offset and a scale, kept on the host, that let float32 resolve outputs such as 1e9 + y."""
+"""The user's float64 numbers, and the form in which an algorithm can resolve them in float32."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxquant.algorithms.core.result import Result
+from jaxquant.algorithms.core.result import Result, Surface
+from jaxquant.runners.host.settings import Settings
+from jaxquant.task.space import Space
+from jaxquant.task.task import Task
 
 # Rounding may blur this share of the outputs' spread.
 BLUR = 2.0**-12
 # Spreads further from 1 than this power of two are rescaled, since algorithms square variances.
 SAFE_EXPONENT = 20
+# An offset lies so many spreads from a threshold, lest whole outputs become 0 and 1, as bools are.
+_ASIDE = 2.3
 
 
 class Units(NamedTuple):
@@ -19,37 +26,97 @@ class Units(NamedTuple):
     offset: float = 0.0
     scale: float = 1.0
 
-    def revised(self, outputs: Float[np.ndarray, " runs"], sign: int, dtype: Any) -> "Units":
-        """These units if they resolve the best quarter of the distinct outputs, else new ones."""
+    def revised(
+        self, outputs: Float[np.ndarray, " runs"], sign: int, threshold: float | None, dtype: Any
+    ) -> "Units":
+        """These units if they resolve the outputs that matter most, and otherwise new ones.
+
+        Those are the quarter of the distinct values that is best, or nearest to a `threshold`.
+        """
         values = np.unique(outputs[np.isfinite(outputs)])[::sign]
-        if not len(values):
-            return self
-        best, quartile = float(values[0]), float(values[(len(values) + 2) // 4])
-        spread, eps = abs(quartile - best), float(np.finfo(dtype).eps)
-        offset = next(o for o in (self.offset, 0.0, best) if eps * abs(best - o) <= BLUR * spread)
+        if np.isin(values, (0, 1)).all():
+            return Units()
+        centre = float(values[0]) if threshold is None else threshold
+        with np.errstate(over="ignore"):
+            spread = float(np.sort(abs(values - centre))[(len(values) + 2) // 4])
+        near = centre if threshold is None else centre - _ASIDE * spread
+        finest = BLUR * spread / float(np.finfo(dtype).eps)
+        offset = next((o for o in (self.offset, 0.0) if abs(centre - o) <= finest), near)
         if not 0 < spread < np.inf or abs(np.log2(spread) - np.log2(self.scale)) < SAFE_EXPONENT:
             return Units(offset, self.scale)
         return Units(offset, 2.0 ** int(np.log2(spread)))
 
-    def encode(self, outputs: Float[np.ndarray, " runs"], sign: int, dtype: Any) -> np.ndarray:
-        """Outputs as the algorithm takes them. A recorded NaN counts as the worst loss."""
+    def encode(self, values: Any, dtype: Any) -> np.ndarray:
         with np.errstate(over="ignore"):
-            scaled = ((outputs - self.offset) / self.scale).astype(dtype)
-        scaled[np.isnan(scaled)] = sign * np.inf
-        return scaled
+            return np.asarray((values - self.offset) / self.scale).astype(dtype)
 
-    def decode(self, result: Result) -> Result:
-        """The result in the user's units, in float64."""
+    def decode(self, values: Any) -> Any:
+        return self.offset + self.scale * np.asarray(values, float)
 
-        def restore(values: Any) -> Any:
-            return self.offset + self.scale * np.asarray(values, float)
 
-        surface = result.surface
-        if self != Units():
-            surface = surface.replace(offset=np.float64(self.offset), scale=np.float64(self.scale))
-        return result.replace(
-            fun=restore(result.fun),
-            interval=restore(result.interval),
-            history=result.history.replace(fun=restore(result.history.fun)),
-            surface=surface,
+class Points:
+    """Recorded points and an algorithm's. One that comes back is the very point that went in."""
+
+    def __init__(self, settings: Settings, space: Space) -> None:
+        self.bounds = bounds = settings.parameters.bounds
+        self.polish: Callable[[Any], Any] | None = None
+        self.box = np.asarray(space.bounds)
+        self.origin = np.array(space.labels.origin or np.zeros(len(bounds)))
+        self._known: dict[bytes, np.ndarray] = {}
+        for given in map(settings.options.get, ("x0", "design")):
+            if isinstance(given, list | dict):
+                x = space.labels.encode(given).reshape(-1, len(bounds))
+                self.encode(np.clip(x, *bounds.T))
+
+    def encode(self, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        rounded = np.clip((x - self.origin).astype(self.box.dtype), *self.box.T) + 0  # not -0.0
+        for row, exact in zip(rounded, x, strict=True):
+            self._known.setdefault(row.tobytes(), exact)
+        return rounded
+
+    def decode(self, rounded: Any, polish: bool = False) -> Float[np.ndarray, "*points d"]:
+        rows = np.asarray(rounded, self.box.dtype).reshape(-1, len(self.box)) + 0
+        # Clipping gives a fixed coordinate the very value that the user wrote.
+        x = np.clip(rows + self.origin, *self.bounds.T)
+        x = np.array(self.polish(x)) if polish and self.polish and len(x) else x
+        for index, row in enumerate(rows):
+            x[index] = self._known.get(row.tobytes(), x[index])
+        return x.reshape(np.shape(rounded))
+
+
+def in_users_units(
+    result: Result, task: Task, units: Sequence[Units], thresholds: Sequence[float], points: Points
+) -> Result:
+    """The result in float64. `units` has an entry for each of the task's outputs."""
+
+    def surface_of(surface: Surface, units: Units) -> Surface:
+        if units != Units():
+            surface = surface.replace(
+                offset=np.float64(units.offset), scale=np.float64(units.scale)
+            )
+        return surface.replace(bounds=points.bounds) if points.origin.any() else surface
+
+    limits = tuple(
+        limit.replace(
+            value=units[goal.column].decode(limit.value),
+            interval=units[goal.column].decode(limit.interval),
+            met=np.asarray(limit.met)[()],
+            threshold=np.float64(threshold),
+            surface=surface_of(limit.surface, units[goal.column]),
         )
+        for limit, goal, threshold in zip(result.limits, task.limits, thresholds, strict=True)
+    )
+    own, surface = units[task.objective.column], result.surface
+    result = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[()], result.replace(surface=None, limits=())
+    )
+    history = result.history
+    return result.replace(
+        x=points.decode(result.x),
+        fun=own.decode(result.fun),
+        interval=own.decode(result.interval),
+        design=points.decode(result.design),
+        history=history.replace(x=points.decode(history.x), fun=own.decode(history.fun)),
+        surface=surface_of(surface, own),
+        limits=limits,
+    )

@@ -13,18 +13,13 @@ from jax.tree_util import Partial
 
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
-from jaxquant.runners.host import checkpoint, loops
+from jaxquant.runners.host import calls, saving
 from jaxquant.runners.host.replay import Replayer
 from tests.external_simulators import many_runs, one_run
 from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_close, assert_same, bowl
 from tests.toy import RandomSearch, random_search
 
 VERSION_1 = Path(__file__).with_name("version1.npz")
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "study.npz"
 
 
 def rewrite(path, drop=(), **header):
@@ -70,16 +65,17 @@ def test_the_file_holds_raw_float64_outputs_and_added_runs(path):
 class NextRelease(RandomSearch):
     """Has another memory, asks for other and fewer points, and likes another answer."""
 
-    def _start(self):
+    def start(self, key):
         return {"rounds": jnp.zeros(3)}
 
-    def _propose(self, state, key):
-        _, x, n = super()._propose(state, jax.random.fold_in(key, 7))
-        return state.memory, x[1:], n[1:]
+    def propose(self, state, key):
+        requests = super().propose(state, jax.random.fold_in(key, 7))
+        return jq.Requests(requests.x[1:], requests.n[1:])
 
-    def _update(self, state, key):
-        verdict = super()._update(state, key)[1]
-        return {"rounds": state.memory["rounds"] + 1}, verdict.replace(row=state.store.size - 1)
+    def update(self, state, told, key):
+        incumbent = super().update(state, told, key)[1]
+        newest = state.store.x[state.store.size - 1]
+        return {"rounds": state.memory["rounds"] + 1}, incumbent.replace(x=newest)
 
 
 @pytest.mark.parametrize("rounds", [7, 8])  # the search is under way; only validation is left
@@ -146,8 +142,8 @@ def test_a_bad_file_gets_an_error_that_says_which(path):
         with pytest.raises(ValueError, match="truncated or damaged"):
             jq.Study.load(path)
     path.write_bytes(whole)
-    rewrite(path, version=2)
-    with pytest.raises(ValueError, match="version 2, newer"):
+    rewrite(path, version=3)
+    with pytest.raises(ValueError, match="version 3, newer"):
         jq.Study.load(path)
     for write in (
         lambda: path.write_text("x,loss\n"),
@@ -199,7 +195,7 @@ def test_a_jax_simulator_resumes_and_another_one_is_refused(path):
 
 
 @pytest.mark.parametrize(
-    "change", [{"bounds": (0, 2)}, {"level": 0.8}, {"budget": 600}, {"key": 1}, {"reps": 5}]
+    "change", [{"bounds": (0, 2)}, {"level": 0.8}, {"budget": 400}, {"key": 1}, {"reps": 5}]
 )
 def test_a_file_for_another_problem_is_refused(path, change):
     jq.Study(BOX, **TOY).save(path)
@@ -224,11 +220,12 @@ def test_saving_takes_a_fixed_share_of_the_time_however_large_the_file(path, mon
         clock["simulating"] += 1
         return one_run(rng, x)
 
-    def write(*_):
+    def save(*_, merge):
         clock["saving"] += clock["simulating"] / 500
 
-    monkeypatch.setattr(checkpoint, "write", write)
-    monkeypatch.setattr(loops, "monotonic", lambda: sum(clock.values()))
+    monkeypatch.setattr(saving, "save", save)
+    monkeypatch.setattr(saving, "monotonic", lambda: sum(clock.values()))
+    monkeypatch.setattr(calls, "TURN_SECONDS", 0)
     jq.minimize(jq.external(slow), BOX, **TOY, checkpoint=path)
     assert 0.02 < clock["saving"] / clock["simulating"] < 0.06
 
@@ -238,7 +235,7 @@ import io, os, signal, sys
 import jax, numpy as np
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
-from jaxquant.runners.host import loops
+from jaxquant.runners.host import calls, saving
 from tests.external_simulators import one_run
 from tests.simulators import BOX, TOY, Counted, answer
 from tests.toy import random_search
@@ -258,7 +255,8 @@ study.ask()
 study.save(sys.argv[2])
 
 counted, np.savez = Counted(one_run), write_half_and_die
-loops.SAVE_SECONDS, loops.SAVE_SHARE = 0, np.inf
+saving.SAVE_SECONDS, saving.SAVE_SHARE, calls.TURN_SECONDS = 0, np.inf, 0
+saving.Saver._watch = lambda _: None  # so that every save is this thread's
 jq.minimize(jq.external(counted), BOX, **TOY, checkpoint=sys.argv[1])
 """
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxquant as jq
-from jaxquant.runners.host import calls
+from jaxquant.runners.host import pool as pools
 from tests.external_simulators import many_runs, one_run, process_id, sometimes_raises
 from tests.simulators import BOX, TOY, Counted, assert_same, search
 
@@ -130,7 +130,12 @@ def test_a_simulator_that_always_fails_shows_why():
         ((one_run, True), "needs batched=False"),
         ((lambda rng, x: rng.normal(size=3),), r"one scalar.*\(3,\)"),
         ((lambda rng, x, n: 1.0, True), "20 outputs"),
-        ((lambda rng, x: {"cost": 1},), "real numbers"),
+        ((lambda rng, x: {"cost": 1, "wait": 2},), "say which to optimize"),
+        ((lambda rng, x: {"cost": "high"},), "'cost' must be real numbers"),
+        ((lambda rng, x: np.timedelta64("NaT"),), "times have no fixed unit"),
+        ((lambda rng, x, n: pd.to_timedelta([None] * n), True), "times have no fixed unit"),
+        ((lambda rng, x, data: 0,), r"functools.partial\(fn, data=...\)"),
+        ((lambda x: 0,), "must take a NumPy generator"),
         ((lambda rng, x: 1j,), "real numbers"),
         ((one_run, False, 4), "executor must be"),
         ((3,), "must be a function"),
@@ -156,11 +161,11 @@ def test_the_result_does_not_depend_on_the_workers(workers, fn, batched):
 
 
 def test_quick_runs_go_to_an_executor_in_chunks_that_shrink_to_one(monkeypatch):
-    def submit(call, fn, chunk, tolerant):
+    def submit(call, fn, chunk):
         sizes.append(len(chunk.seeds))
-        return ThreadPoolExecutor.submit(pool, call, fn, chunk, tolerant)
+        return ThreadPoolExecutor.submit(pool, call, fn, chunk)
 
-    monkeypatch.setattr(calls, "CHUNK_SECONDS", 1e9)
+    monkeypatch.setattr(pools, "CHUNK_SECONDS", 1e9)
     with ThreadPoolExecutor(1) as pool:
         sizes, pool.submit = [], submit
         solve(one_run, executor=pool)
@@ -194,11 +199,5 @@ def test_a_process_pool_started_after_jax_has_run(start):
             solve(lambda rng, x: 0, executor=pool)
 
 
-def test_a_dask_cluster():
-    from distributed import Client, LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        result = solve(one_run, executor=client.get_executor())
-    assert_same(result, solve(one_run))
+def test_a_dask_cluster(dask):
+    assert_same(solve(one_run, executor=dask), solve(one_run))

@@ -28,17 +28,17 @@ def test_minimize_gives_what_run_gives():
     assert_close(result, jq.run(search(), LOSS, 0))
 
 
-def test_the_first_call_compiles_one_program_and_later_calls_none(compilations):
+def test_a_new_simulator_compiles_one_small_program_and_later_calls_none(compilations):
     def loss(key, x):
-        return bowl(0.4, key, x)
+        return jnp.cbrt(bowl(0.4, key, x))
 
     configuration = dict(jax.config.values)
-    jq.Study(BOX, **TOY)  # JAX's own helpers, which a process compiles once
+    jq.minimize(LOSS, BOX, **TOY)
     compilations.clear()
     jq.minimize(loss, BOX, **TOY)
-    assert compilations == ["jit(_stretch)"]
+    assert compilations == ["jit(_round)"]
     for key, bounds in enumerate([(0, 2), np.array([[-1, 1]]), Bounds([0], [3])]):
-        changes = {"key": key, "level": 0.8, "budget": 503.0, "progress": bool(key)}
+        changes = {"key": key, "level": 0.8, "budget": 600.0 + key, "progress": bool(key)}
         jq.minimize(loss, bounds, **TOY | changes, callback=None if key else lambda _: None)
     assert len(compilations) == 1 and dict(jax.config.values) == configuration
 

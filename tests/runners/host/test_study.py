@@ -137,9 +137,7 @@ def test_runs_that_the_user_has_are_pooled_and_cost_no_budget():
         assert_same(results[-1], results[0])
     result = results[0]
     assert (result.nfev, result.replications.sum(), result.history.nfev[-1]) == (503, 523, 443)
-    assert result.design[:2, 0].tolist() == [0.25, 0.75] and len(result.design) == 16 + 2
-    with pytest.raises(ValueError, match="before the first ask"):
-        ongoing.add([0.5], [1.0])
+    assert result.design[:2, 0].tolist() == [0.25, 0.75] and len(result.design) == 16 + 16
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,129 @@
+"""Runs as a table with a row each: out of a study, and into one."""
+
+import contextlib
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxquant.algorithms.core.requests import ADDED
+from jaxquant.runners.host.record import Entry, Record, output_names
+from jaxquant.runners.host.units import Points
+from jaxquant.runners.outputs import Columns, as_numbers, check_names, named_parts
+from jaxquant.task.labels import Labels
+from jaxquant.task.task import Task
+
+UNNAMED, STAGE = "output", "stage"
+
+
+def table_of(record: Record, task: Task) -> dict[str, np.ndarray]:
+    entries = [entry for entry in record.kept() if entry.finished.any()]
+    counts = [np.count_nonzero(entry.finished) for entry in entries]
+    x = np.array([entry.x for entry in entries]).reshape(-1, task.dimension)
+    table = task.space.labels.columns(np.repeat(x, counts, axis=0))
+    parameters, names = list(table), output_names(entries) or list(task.outputs)
+    if task.outputs == (None,):  # bare numbers and one-entry dicts are the same output
+        headings = {None: next(filter(None, names), UNNAMED)}
+    else:
+        headings = dict(zip(names, names, strict=True))  # type: ignore[arg-type]
+    for name, heading in headings.items():
+        values = [entry.column(name)[entry.finished] for entry in entries]
+        table[_heading(heading, parameters)] = np.concatenate([np.zeros(0), *values])
+    table.setdefault(STAGE, np.repeat(np.array([_stage(e) for e in entries], str), counts))
+    return table
+
+
+def runs_in(table: Any, task: Task, points: Points) -> tuple[Float[np.ndarray, "runs d"], Columns]:
+    """The points and outputs of the rows that lie in the task's space."""
+    if not isinstance(table, Mapping) and not hasattr(table, "columns"):
+        raise TypeError(f"add takes points and their outputs, or one table, got {table!r:.200}")
+    columns, labels = named_parts(table), task.space.labels
+    parameters = list(labels.columns(np.zeros((0, task.dimension))))
+    if missing := [name for name in parameters if name not in columns]:
+        raise ValueError(
+            f"the table has no column {missing[0]!r}, only {list(columns)}: it needs one for each "
+            f"of {parameters}, and the outputs"
+        )
+    coordinates = [_coordinate(name, columns.pop(name), labels) for name in parameters]
+    outputs = _outputs_in(columns, parameters, task.outputs)
+    if len({np.shape(column) for column in (*coordinates, *outputs.values())}) > 1:
+        raise ValueError("the columns of the table must have one length")
+    x = np.stack([np.atleast_1d(column) for column in coordinates], axis=1)
+    if not (inside := _inside(x, task, points)).all():
+        warnings.warn(
+            f"{np.count_nonzero(~inside):,} of the table's {len(x):,} runs lie outside the bounds "
+            "or the constraint, and are left out",
+            stacklevel=3,
+        )
+    return x[inside], {name: np.atleast_1d(values)[inside] for name, values in outputs.items()}
+
+
+def runs_at(x: Any, outputs: Any, task: Task, points: Points) -> tuple[np.ndarray, Columns]:
+    """A point for each run, from points with an output or a row of outputs each."""
+    space = task.space
+    # In a plain box, a run between the integers can still inform the model.
+    checked = (space if space.labels.names else space.replace(integer=None)).points("x", x)
+    rows = np.clip(space.labels.encode(x).reshape(checked.shape), *points.bounds.T)
+    parts = named_parts(outputs)
+    check_names(parts, task.outputs)
+    columns = {name: np.atleast_1d(as_numbers("outputs", part)) for name, part in parts.items()}
+    shape = max((values.shape for values in columns.values()), key=np.prod)
+    for values in columns.values():
+        fits = values.shape in (shape, (1,)) and len(rows) in (1, shape[0])
+        if values.ndim > 2 or not values.size or not fits:
+            raise ValueError(
+                f"outputs must have an entry or a row for each of the {len(rows)} points in x, "
+                f"got shape {values.shape}"
+            )
+    columns = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
+    return np.repeat(rows, np.prod(shape) // len(rows), axis=0), columns
+
+
+def _heading(output: str, parameters: Sequence[str]) -> str:
+    return f"{output}_output" if output in parameters else output
+
+
+def _stage(entry: Entry) -> str:
+    return "added" if entry.stream == ADDED else "validation" if entry.validates else "search"
+
+
+def _coordinate(name: str, column: Any, labels: Labels) -> Float[np.ndarray, "..."]:
+    """A choice that the space lacks becomes NaN, which lies outside."""
+    choice = dict(zip(labels.names or (), labels.choices, strict=True)).get(name)
+    if choice is None:
+        return as_numbers(f"the column {name!r}", column)
+    return np.array([choice.index(value) for value in column], float)
+
+
+def _outputs_in(
+    columns: dict[Any, Any], parameters: Sequence[str], wanted: Sequence[str | None]
+) -> Columns:
+    if wanted == (None,) and UNNAMED in columns:
+        return {None: as_numbers(f"the column {UNNAMED!r}", columns[UNNAMED])}
+    names = {_heading(name, parameters): name for name in parameters}
+    outputs: Columns = {}
+    for heading, values in columns.items():
+        name = names.get(heading, heading)
+        if heading == STAGE and name not in wanted:
+            continue
+        with contextlib.suppress(*[ValueError] * (name not in wanted)):  # such as a note
+            outputs[name] = as_numbers(f"the column {heading!r}", values)
+    if not outputs:
+        raise ValueError(f"the table has no column of outputs beside {list(parameters)}")
+    check_names(outputs, wanted)
+    return outputs
+
+
+def _inside(
+    x: Float[np.ndarray, "runs d"], task: Task, points: Points
+) -> Bool[np.ndarray, " runs"]:
+    lower, upper = points.bounds.T
+    inside = (np.isfinite(x) & (lower <= x) & (x <= upper)).all(axis=1)
+    if inside.any():
+        distinct, row = np.unique(x[inside], axis=0, return_inverse=True)
+        feasible = task.space.feasible(jnp.asarray(points.encode(distinct)))
+        inside[inside] = np.asarray(feasible)[row.ravel()]
+    return inside
