@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from benchmarks.limits.problem import Limit, Measure, Problem
+import jaxquant as jq
+from benchmarks.limits.problem import Problem
 
 
 def servers() -> Problem:
@@ -21,8 +22,8 @@ def servers() -> Problem:
     def truth(x: np.ndarray) -> list[float]:
         return [prices @ x, logsumexp(work / x) - np.log(-np.log(0.99))]
 
-    limits = [Limit(Measure("Quantile", "latency", 0.99), "<=", 11.5)]
-    return Problem(simulator, truth, [(1, 10)] * 10, 50_000, Measure("Mean", "cost"), limits)
+    limits = [jq.Quantile("latency", 0.99) <= 11.5]
+    return Problem(simulator, truth, [(1, 10)] * 10, 50_000, jq.Mean("cost"), limits)
 
 
 def reactor() -> Problem:
@@ -48,10 +49,10 @@ def reactor() -> Problem:
         return [product, 100 - impurity * np.sqrt(np.log(10)), chance]
 
     limits = [
-        Limit(Measure("Quantile", "purity", 0.1), ">=", 95),
-        Limit(Measure("Mean", "runaway"), "<=", 0.02),
+        jq.Quantile("purity", 0.1) >= 95,
+        jq.Mean("runaway") <= 0.02,
     ]
-    product = Measure("Mean", "product")
+    product = jq.Mean("product")
     return Problem(simulator, truth, [(0, 1)] * 3, 8_000, product, limits, "maximize")
 
 
@@ -84,11 +85,11 @@ def clinic() -> Problem:
         return [bill + overtime * np.log(10), mean, cvar, patients * chance]
 
     limits = [
-        Limit(Measure("Mean", "wait"), "<=", 12),
-        Limit(Measure("CVaR", "wait", 0.9), "<=", 27),
-        Limit(Measure("Mean", "complaints"), "<=", 1.5),
+        jq.Mean("wait") <= 12,
+        jq.CVaR("wait", 0.9) <= 27,
+        jq.Mean("complaints") <= 1.5,
     ]
-    bounds, bill = [(2, 12), (0.5, 2), (0, 1), (0, 1)], Measure("Quantile", "bill", 0.9)
+    bounds, bill = [(2, 12), (0.5, 2), (0, 1), (0, 1)], jq.Quantile("bill", 0.9)
     return Problem(simulator, truth, bounds, 4_000, bill, limits, integer=[True] + [False] * 3)
 
 

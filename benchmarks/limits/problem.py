@@ -4,39 +4,17 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy import optimize, stats
 
-import jaxquant as jq
+from jaxquant.task.measures import Limit, Measure
 
 
-class Measure(NamedTuple):
-    """The name of one of jaxquant's measures, and its arguments. A CVaR is of the upper tail."""
-
-    kind: str
-    output: str
-    level: float | None = None
-
-    def build(self) -> Any:
-        levels = [] if self.level is None else [self.level]
-        return getattr(jq, self.kind)(self.output, *levels)
-
-
-class Limit(NamedTuple):
-    measure: Measure
-    relation: str
-    threshold: float
-
-    @property
-    def sign(self) -> int:
-        return {"<=": 1, ">=": -1}[self.relation]
-
-    def build(self) -> Any:
-        measure = self.measure.build()
-        return measure <= self.threshold if self.sign > 0 else measure >= self.threshold
+def sign_of(limit: Limit) -> int:
+    """1 if higher outputs break the limit, and -1 if lower ones do."""
+    return 1 if limit.side == "<=" else -1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +39,8 @@ class Problem:
 
     def options(self) -> dict:
         return {
-            "objective": self.objective.build(),
-            "subject_to": [limit.build() for limit in self.limits],
+            "objective": self.objective,
+            "subject_to": self.limits,
             "budget": self.budget,
             "direction": self.direction,
             "integer": self.integer,
@@ -91,7 +69,7 @@ class Problem:
     def slacks(self, x: np.ndarray, values: list[float]) -> np.ndarray:
         """How far `values` of the measures at x are within each limit, relative to its size."""
         slacks = [
-            limit.sign * (limit.threshold - value) / abs(limit.threshold)
+            sign_of(limit) * (limit.threshold - value) / abs(limit.threshold)
             for limit, value in zip(self.limits, values[1:], strict=True)
         ]
         return np.array(slacks if self.constraint is None else [*slacks, -self.constraint(x)])

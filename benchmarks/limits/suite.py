@@ -2,11 +2,16 @@
 
 import functools
 
-from benchmarks.limits import held_out, tuning
+from benchmarks.limits import held_out, outside, tuning
 from benchmarks.limits.problem import Problem
 
-PROBLEMS = tuning.PROBLEMS | held_out.PROBLEMS
-GROUPS = {"tuning": tuning.PROBLEMS, "held-out": held_out.PROBLEMS, "all": PROBLEMS}
+PROBLEMS = tuning.PROBLEMS | held_out.PROBLEMS | outside.PROBLEMS
+GROUPS = {
+    "tuning": tuning.PROBLEMS,
+    "held-out": held_out.PROBLEMS,
+    "simopt": outside.PROBLEMS,
+    "all": PROBLEMS,
+}
 
 
 @functools.cache

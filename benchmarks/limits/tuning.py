@@ -13,9 +13,10 @@ import numpy as np
 from scipy import optimize, stats
 from scipy.special import ndtr, ndtri
 
-from benchmarks.limits.problem import Limit, Measure, Problem
+import jaxquant as jq
+from benchmarks.limits.problem import Problem
 
-COST = Measure("Mean", "cost")
+COST = jq.Mean("cost")
 
 
 def tolerances() -> Problem:
@@ -56,7 +57,7 @@ def tolerances() -> Problem:
 
         return [x.sum(), *map(quantile, (first, second, third))]
 
-    limits = [Limit(Measure("Quantile", name, chance), ">=", 1) for name in ("g1", "g2", "g3")]
+    limits = [jq.Quantile(name, chance) >= 1 for name in ("g1", "g2", "g3")]
     return Problem(simulator, truth, [(0, 10)] * 2, 200_000, COST, limits)
 
 
@@ -76,7 +77,7 @@ def column() -> Problem:
         [(200, 300)] * 2,
         5_000,
         COST,
-        [Limit(Measure("Quantile", "load", 0.05), ">=", 1.4622e6)],
+        [jq.Quantile("load", 0.05) >= 1.4622e6],
         constraint=lambda x: (x[1] - x[0]) / 100,
     )
 
@@ -95,7 +96,7 @@ def spares() -> Problem:
         total = functools.reduce(np.convolve, lacks)
         return [prices @ x, np.searchsorted(total.cumsum(), 0.95)]
 
-    limits = [Limit(Measure("Quantile", "lacking", 0.95), "<=", 2)]
+    limits = [jq.Quantile("lacking", 0.95) <= 2]
     bounds = [(2, 14), (4, 20), (8, 26)]
     return Problem(simulator, truth, bounds, 3_000, COST, limits, integer=[True] * 3)
 
@@ -119,10 +120,10 @@ def lending() -> Problem:
         return [income - location - scale, *tails]
 
     limits = [
-        Limit(Measure("CVaR", "loss", 0.8), "<=", 3.4),
-        Limit(Measure("Quantile", "loss", 0.99), "<=", 5.0),
+        jq.CVaR("loss", 0.8) <= 3.4,
+        jq.Quantile("loss", 0.99) <= 5.0,
     ]
-    profit = Measure("Mean", "profit")
+    profit = jq.Mean("profit")
     return Problem(simulator, truth, [(0, 1.5)] * 6, 20_000, profit, limits, "maximize")
 
 
@@ -140,7 +141,7 @@ def window() -> Problem:
         [(0, 1)] * 4,
         10_000,
         COST,
-        [Limit(Measure("Mean", "failed"), "<=", 0.05)],
+        [jq.Mean("failed") <= 0.05],
     )
 
 

@@ -31,7 +31,7 @@ class Objective:
     def with_variance(self, point: np.ndarray, replications: int, log: bool) -> tuple[float, float]:
         """The quantile and its exact bootstrap variance; sectioning fails on so few tail runs."""
         ordered, rank = self._ordered(point, replications, log), self._rank(replications)
-        weights = _bootstrap_weights(replications, rank)
+        weights = bootstrap_weights(replications, rank)
         return ordered[rank - 1], weights @ (ordered - weights @ ordered) ** 2
 
     def _rank(self, replications: int) -> int:
@@ -48,6 +48,6 @@ class Objective:
 
 
 @functools.cache
-def _bootstrap_weights(n: int, rank: int) -> np.ndarray:
+def bootstrap_weights(n: int, rank: int) -> np.ndarray:
     """The chance that each order statistic is a resample's quantile."""
     return np.diff(betainc(rank, n - rank + 1, np.linspace(0, 1, n + 1)))
