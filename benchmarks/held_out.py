@@ -105,5 +105,5 @@ def _simopt(problem: object, bounds: list, budget: int, judging_runs: int) -> Ca
     return Case(outside, budget, positive=True)
 
 
-CASES = {build.__name__: build for build in (camel, banana, ripples, makespan)}
-CASES |= {"SSCONT-1": inventory, "SAN-1": network}
+SIMOPT = {"SSCONT-1": inventory, "SAN-1": network}
+CASES = {build.__name__: build for build in (camel, banana, ripples, makespan)} | SIMOPT

@@ -7,6 +7,7 @@ from jax.scipy.special import ndtri
 
 from benchmarks.cases import Case, location_scale, normal_mixture, rotation
 
+MOST_RUNS = 500
 # A noise is how to draw it, and its quantile function.
 NORMAL = jax.random.normal, ndtri
 EXPONENTIAL = jax.random.exponential, lambda level: -jnp.log1p(-level)

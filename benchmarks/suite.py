@@ -134,7 +134,10 @@ TUNING = {
 } | scarce.TUNING
 HELD_OUT = held_out.CASES | scarce.HELD_OUT
 CASES = PAPER | TUNING | HELD_OUT
+# The cases in JAX whose loss has no jumps, so that a gradient of one run says where to go.
+SMOOTH = [*PAPER, "newsvendor", "trap", "wells", "valley", "hedge", "banana", "ripples", "makespan"]
 GROUPS = {
+    "smooth": SMOOTH,
     "paper": PAPER,
     "tuning": TUNING,
     "held-out": HELD_OUT,

@@ -13,11 +13,9 @@ import torch
 from benchmarks import suite
 from benchmarks.peers import protocol
 
-SHARED_SAMPLE_CASES = ("L1", "L2", "L3")
-
 
 def measure(peer: str, name: str, runs: int) -> None:
-    if peer.endswith("-crn") and name not in SHARED_SAMPLE_CASES:
+    if name not in protocol.ONLY_ON.get(peer, suite.CASES):
         return
     settings = protocol.tune(peer, name)
     runs *= 4 if suite.load(name).dimension == 1 else 1

@@ -1,10 +1,12 @@
-"""Peers without a model: random search and CMA-ES."""
+"""Peers without a model: random search, CMA-ES and Adam."""
 
 import math
 import warnings
 
+import jax
 import numpy as np
 
+from benchmarks.peers.adam import descend
 from benchmarks.peers.objective import Objective
 
 
@@ -29,6 +31,13 @@ def cma_es(objective: Objective, replications: int, population: int) -> np.ndarr
         return means[0]
     share = objective.remaining // len(means)
     return min(means, key=lambda mean: objective.quantile(mean, share))
+
+
+def adam(objective: Objective) -> np.ndarray:
+    """It calls the simulator itself, to differentiate it, and keeps its own count of the runs."""
+    problem, key = objective.case.problem, jax.random.key(objective.seed())
+    options = {"level": problem.level, "budget": objective.remaining}
+    return np.asarray(descend(problem.simulator, problem.bounds, key, **options), float)
 
 
 def _evolve(

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from benchmarks import records, suite, versions
+from benchmarks import records, scarce, suite, versions
 from benchmarks.cases import Case
 from benchmarks.peers import bayesian, direct
 from benchmarks.peers.objective import Objective
@@ -15,23 +15,35 @@ PEERS = {
     "optuna": bayesian.optuna_gp,
     "botorch": bayesian.botorch,
     "botorch-mean": bayesian.botorch_mean,
+    "botorch-320": bayesian.botorch,
+    "adam": direct.adam,
     "random-crn": direct.random_search,
     "cma-es-crn": direct.cma_es,
 }
 PACKAGES = {
     direct.random_search: ["numpy"],
     direct.cma_es: ["cma"],
+    direct.adam: ["jax", "optax"],
     bayesian.optuna_gp: ["optuna", "botorch", "torch"],
     bayesian.botorch: ["botorch", "gpytorch", "torch"],
     bayesian.botorch_mean: ["botorch", "gpytorch", "torch"],
 }
 MOST_POINTS = {"optuna": 100, "botorch": 160}  # a Gaussian process's cost is in its points
 MOST_CHEAP_POINTS = 5_000
-SCARCE = 500  # runs
+# The peers that are run on some cases only. BoTorch sits at its cap on the three that double it.
+ONLY_ON = {
+    "botorch-mean": scarce.CASES,
+    "botorch-320": ("L3", "valley", "banana"),
+    "adam": suite.SMOOTH,
+    "random-crn": ("L1", "L2", "L3"),
+    "cma-es-crn": ("L1", "L2", "L3"),
+}
 
 
 def choices(peer: str, case: Case) -> dict[str, list]:
     """The values to try for each setting, in the order in which the settings are chosen."""
+    if peer == "adam":
+        return {}
     if peer == "botorch-mean":
         return {"replications": [3]}
     counts = {"replications": _replications(peer, case)}
@@ -42,7 +54,7 @@ def choices(peer: str, case: Case) -> dict[str, list]:
 
 def _replications(peer: str, case: Case) -> list[int]:
     """Enough runs a point to expect one in the tail, unless that would leave too few points."""
-    if case.budget <= SCARCE:
+    if case.budget <= scarce.MOST_RUNS:
         return [5, 10] if peer in MOST_POINTS else [3, 5, 10, 1]
     resolvable = round(case.budget * (1 - case.problem.level))
     most = min(resolvable, MOST_POINTS.get(peer, MOST_CHEAP_POINTS))
@@ -57,6 +69,9 @@ def _replications(peer: str, case: Case) -> list[int]:
 
 def tune(peer: str, name: str) -> dict:
     """Choose one setting after another, by the mean true quantile at the answers."""
+    if peer == "botorch-320":
+        capped = tune("botorch", name)
+        return capped | {"replications": capped["replications"] // 2}
     case = suite.load(name)
     runs = range(-6 if case.dimension == 1 else -3, 0)
 
@@ -73,9 +88,8 @@ def tune(peer: str, name: str) -> dict:
 
 def stored_run(peer: str, name: str, run: int, settings: dict) -> dict:
     """The record of a run, which is made now unless it is already stored."""
-    for row in records.read(peer, name):
-        if (row["run"], row["settings"]) == (run, settings):
-            return row
+    if row := records.find(peer, name, run, settings):
+        return row
     x, seconds = timed_run(peer, name, run, settings)
     version = versions.of_packages(*PACKAGES[PEERS[peer]])
     return records.add(peer, name, run, settings, x, seconds, version=version)

@@ -1,12 +1,14 @@
+import subprocess
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from scipy import stats
 
-from benchmarks import compare, records, report, suite
+from benchmarks import compare, records, regressions, report, scarce, suite
 from benchmarks.peers import direct
 from benchmarks.peers.objective import Objective
 
@@ -15,6 +17,13 @@ def test_mixture_has_the_stated_quantile():
     case = suite.load("outage")
     below = np.sum(case.sample(0, case.problem.minimizer, 2**16) <= float(case.problem.minimum))
     assert stats.binomtest(int(below), 2**16, case.problem.level).pvalue > 1e-4
+
+
+def test_student_noise_has_the_stated_quantile():
+    draw, inverse = scarce.STUDENT_2
+    assert float(inverse(0.9)) == pytest.approx(stats.t.ppf(0.9, 2))
+    sample = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 4_000))
+    assert stats.kstest(np.asarray(sample), stats.t(2).cdf).pvalue > 1e-4
 
 
 def test_peers_cannot_overspend():
@@ -37,11 +46,16 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def store(method, run, x, source=None):
+    source = source or report.current_source("auto", "experiment2")
+    records.add(method, "experiment2", run, {}, np.array([x]), 0.0, source=source)
+
+
 def test_report_judges_against_the_best_peer_and_omits_tuning_runs(folder):
     answers = {"auto-float32": 0.77, "auto-float64": 0.7604, "optuna": 0.765, "random": 0.5}
     for method, x in answers.items():
         for run in range(-1, 6):
-            records.add(method, "experiment2", run, {}, np.array([x]), 0.0)
+            store(method, run, x)
 
     def verdict(precision):
         return " ".join(report.verdict(report.load("experiment2", precision), report.INDEPENDENT))
@@ -87,3 +101,34 @@ def test_runs_resume_are_replaced_and_keep_precisions_apart(folder, monkeypatch)
     assert calls == [(0, "float32"), (0, "float64"), (1, "float32"), (0, "float64")]
     assert [row["x"] for row in records.read("auto-float32")] == [[0.1], [0.3]]
     assert [row["x"] for row in records.read("auto-float64")] == [[0.4]]
+
+
+def test_stale_runs_are_left_out_or_marked_and_then_made_again(folder, monkeypatch):
+    store("auto-float32", 0, 0.77, source="other")
+    store("random", 0, 0.5)
+    current = {"experiment2": report.load("experiment2", "float32")}
+    assert list(current["experiment2"]) == ["random"]
+    assert "--methods auto --precision float32 --cases experiment2" in report.tables(current)
+    every = report.load("experiment2", "float32", stale=True)
+    assert "stale" in report.median_cell(every["auto"])
+    assert "stale" in report.verdict(every, report.INDEPENDENT)[1]
+
+    answer = SimpleNamespace(x=np.array([0.1]), success=True)
+    monkeypatch.setattr(compare, "solve", lambda *_: answer)
+    compare.measure("auto", "experiment2", "float32", runs=1, replace=False)
+    assert [row["x"] for row in report.load("experiment2", "float32")["auto"]] == [[0.1]]
+
+
+def test_regressions_are_found_against_a_commit(folder):
+    def verdict():
+        return regressions.rows(["experiment2", "L1"], "auto", "float32", "HEAD")[-1][-1]
+
+    for run in range(6):
+        store("auto-float32", run, 0.77, source="other")
+    author = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for command in ["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "Runs"]:
+        subprocess.run(["git", *command], cwd=folder, check=True, capture_output=True)
+    assert verdict() == "**no current runs**"
+    for run in range(6):
+        store("auto-float32", run, 0.5)
+    assert verdict().startswith("**loss**")
