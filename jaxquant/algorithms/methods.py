@@ -9,11 +9,13 @@ from jaxquant._checks import as_choice
 from jaxquant.algorithms.auto.settings import auto
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.etsso.settings import etsso_q, etsso_qml, tsso_qml
+from jaxquant.algorithms.gradient.settings import gradient
 from jaxquant.algorithms.qfei.algorithm import qfei
 
 DEFAULT_METHOD = "auto"
 METHODS: dict[str, Callable[..., Algorithm]] = {
     "auto": auto,
+    "gradient": gradient,
     "etsso-qml": etsso_qml,
     "etsso-q": etsso_q,
     "tsso-qml": tsso_qml,

@@ -12,6 +12,7 @@ from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.compiling import program
 from jaxquant.algorithms.core.result import History, Result
 from jaxquant.algorithms.core.state import State
+from jaxquant.runners.compiled.envelope import with_envelope
 from jaxquant.runners.compiled.simulation import as_simulator, differentiate, simulate
 from jaxquant.task.labels import with_labels
 
@@ -26,7 +27,12 @@ def step(algorithm: Algorithm, simulator: JaxSimulator, state: State) -> tuple[S
 
 
 def run(algorithm: Algorithm, simulator: JaxSimulator, key: KeyLike) -> Result:
-    """A whole optimization as one compiled program. A failure is reported in `Result.status`."""
+    """A whole optimization as one compiled program. A failure is reported in `Result.status`.
+
+    `jax.grad` of the result's `fun`, with respect to the data in a `Partial` simulator, is the
+    derivative of the optimal value. It repeats the validation runs, and not the search. Every
+    other field counts as a constant.
+    """
     result = optimize(algorithm, as_simulator(simulator, algorithm.task), as_key(key))
     return with_labels(result, algorithm.task.space.labels)
 
@@ -39,7 +45,9 @@ def _step(algorithm: Algorithm, simulator: Snapshot, state: State) -> tuple[Stat
 
 @program
 def optimize(algorithm: Algorithm, simulator: Snapshot, key: Key[Array, ""]) -> Result:
-    return algorithm.result(_advance(algorithm, simulator, algorithm.init(key), lambda _: True))
+    fixed = lax.stop_gradient((algorithm, simulator))
+    result = fixed[0].result(_advance(*fixed, fixed[0].init(key), lambda _: True))
+    return result.replace(fun=with_envelope(result.fun, result.x, algorithm, simulator, key))
 
 
 def _advance(

@@ -1,24 +1,29 @@
-"""Simulators that JAX can trace: checking them, and making a round's runs."""
+"""Simulators that JAX can trace: checking them, making a round's runs, and differentiating them."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Key
+from jaxtyping import Array, Float, Int, Key
 
 from jaxquant._checks import is_traced
 from jaxquant._tracing import Snapshot, as_bytes, snapshot
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.requests import Gradients, Requests, stream_key
 from jaxquant.algorithms.core.reserve import require_evidence
+from jaxquant.algorithms.core.rounds import as_round
 from jaxquant.algorithms.core.state import State
 from jaxquant.runners.external import External
 from jaxquant.task.task import Task
 
 Outputs = Array | dict[str, Array]
+
+_MOST_COPIED = 64  # coordinates
+_SHARING_BLOCK, _GRADIENT_BLOCK = 64, 32  # runs
 
 USE_EXTERNAL = (
     "If it is NumPy, SimPy or plain Python code, pass jaxquant.external(fn), "
@@ -60,32 +65,130 @@ def as_simulator(simulator: Any, task: Task) -> Snapshot:
 def simulate(
     algorithm: Algorithm, simulator: Snapshot, key: Key[Array, ""], requests: Requests
 ) -> Outputs:
-    """The flat outputs of a round, in blocks, so that only the last block has padded runs."""
-    size = min(int(np.clip(algorithm.task.room // 512, 64, 1024)), algorithm.round_runs)
-    blocks = -(-algorithm.round_runs // size)
-    total = requests.n.sum(dtype=jnp.int32)
-    stream_keys = jax.vmap(stream_key, (None, 0))(key, requests.stream)
+    """The flat outputs of a round, made in blocks, so that few runs are padding."""
+    task = algorithm.task
+    size = _SHARING_BLOCK if _shares_points(task) else int(np.clip(task.room // 512, 64, 1024))
+    size = min(size, algorithm.round_runs)
+    runs = _batched_runs(key, requests)
 
-    def one_run(key: Array, number: Array, x: Array) -> Outputs:
-        return simulator(jax.random.fold_in(key, number), x)
+    def enter(outputs: Outputs, request: Array, places: Array, real: Array) -> Outputs:
+        # A block's padding is overwritten by the next block.
+        values = runs(simulator, requests.x[request], request, places)
+        write = partial(lax.dynamic_update_slice, start_indices=(places[0],))
+        return jax.tree.map(write, outputs, values)
 
-    def run_block(block: Array, outputs: Outputs) -> Outputs:
-        place = jnp.minimum(block * size + jnp.arange(size, dtype=jnp.int32), total - 1)
-        request, number = requests.owner(place)
-        values = jax.vmap(one_run)(stream_keys[request], number, requests.x[request])
-        return jax.tree.map(lambda column, cells: column.at[block].set(cells), outputs, values)
-
-    blank = jax.tree.map(
-        lambda like: jnp.zeros((blocks, size), like.dtype), simulator.trace.outputs
-    )
-    return jax.tree.map(jnp.ravel, lax.fori_loop(jnp.int32(0), -(-total // size), run_block, blank))
+    length = algorithm.round_runs + size
+    blank = jax.tree.map(lambda like: jnp.zeros(length, like.dtype), simulator.trace.outputs)
+    return _over_blocks(task, requests.n, size, enter, blank)
 
 
 def differentiate(
     algorithm: Algorithm, simulator: Snapshot, state: State, requests: Requests, outputs: Outputs
 ) -> Gradients | None:
     """The gradients that the algorithm weighs, if it uses any."""
-    return None
+    task = algorithm.task
+    weights = algorithm.weigh(state, requests, as_round(task, requests, outputs, None).outputs)
+    if weights is None:
+        return None
+
+    def add(values: Array, request: Array, weighted_sum: Callable[..., Array]) -> Array:
+        gradient = reverse_mode(lambda x: weighted_sum(simulator, x), requests.x[request])
+        return values.at[request].add(gradient)
+
+    return Gradients(*over_weighted_runs(task, state.key, requests, weights, add, 0 * requests.x))
+
+
+def over_weighted_runs(
+    task: Task,
+    key: Key[Array, ""],
+    requests: Requests,
+    weights: Float[Array, "runs outputs"],
+    add: Callable[..., Any],
+    total: Any,
+) -> tuple[Any, Int[Array, " requests"]]:
+    """Make the runs that have a weight again; return `total` and how many each request had.
+
+    Each block calls `add(total, request, weighted_sum)`, where `weighted_sum(simulator, x)` makes
+    its runs at `x`, which is shaped like `requests.x[request]`.
+    """
+    picked = jnp.any(weights != 0, axis=1)
+    count = jnp.cumsum(picked, dtype=jnp.int32)
+    slots, every = jnp.where(picked, count - 1, len(count)), lax.iota(jnp.int32, len(count))
+    picks = jnp.zeros_like(count).at[slots].set(every, mode="drop")
+    counts = jnp.diff(jnp.pad(count, (1, 0)).at[jnp.cumsum(requests.n)].get(mode="clip"), prepend=0)
+    runs = _batched_runs(key, requests)
+
+    def enter(total: Any, request: Array, slots: Array, real: Array) -> Any:
+        def weighted_sum(simulator: Snapshot, x: Array) -> Array:
+            columns = task.select_outputs(runs(simulator, x, request, picks[slots]))
+            _require_floats(task, columns)
+            return jnp.sum(jnp.stack(columns, axis=1) * (real[:, None] * weights[picks[slots]]))
+
+        return add(total, request, weighted_sum)
+
+    counts = counts.astype(jnp.int32)
+    return _over_blocks(task, counts, _GRADIENT_BLOCK, enter, total), counts
+
+
+def reverse_mode(function: Callable[[Any], Array], at: Any) -> Any:
+    """`jax.grad`, with an error that says what to do about a simulator that has none."""
+    try:
+        return jax.grad(function)(at)
+    except (ValueError, NotImplementedError) as error:
+        cause = str(error).partition(chr(10))[0].partition(". ")[0]
+        raise TypeError(
+            f"JAX cannot differentiate the simulator in reverse ({cause}). Write a while_loop as "
+            "a lax.scan of fixed length, or use method='auto', which needs no gradient."
+        ) from error
+
+
+def _require_floats(task: Task, columns: list[Array]) -> None:
+    for name, column in zip(task.outputs, columns, strict=True):
+        if column.dtype == bool:
+            raise TypeError(
+                f"the simulator's output{f' {name!r}' if name else ''} is a bool, which has no "
+                "gradient. Return the number behind it and use a Quantile, as in "
+                "Quantile('wait', 0.95) <= 30 for a 5% chance of more, or use method='auto'."
+            )
+
+
+def _shares_points(task: Task) -> bool:
+    """Whether a block has only one request, which spares a copy of a long x for each run."""
+    return task.dimension > _MOST_COPIED
+
+
+def _over_blocks(task: Task, n: Array, size: int, enter: Callable[..., Any], total: Any) -> Any:
+    """Call `enter(total, request, places, real)` for each block of the `n.sum()` flat places.
+
+    `request` is one for the block or one for each place. Padding repeats the last real place.
+    """
+    ends = jnp.cumsum(n, dtype=jnp.int32)
+
+    def next_block(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        begin, total = carry
+        end = ends[jnp.sum(ends <= begin)] if _shares_points(task) else ends[-1]
+        places = begin + lax.iota(jnp.int32, size)
+        real, places = places < end, jnp.minimum(places, end - 1)
+        wanted = begin if _shares_points(task) else places
+        request = jnp.searchsorted(ends, wanted, side="right", method="compare_all")
+        return jnp.minimum(begin + size, end), enter(total, request, places, real)
+
+    return lax.while_loop(lambda carry: carry[0] < ends[-1], next_block, (jnp.int32(0), total))[1]
+
+
+def _batched_runs(key: Key[Array, ""], requests: Requests) -> Callable[..., Outputs]:
+    """A function that makes the runs at some flat places, each with its own random numbers."""
+    stream_keys = jax.vmap(stream_key, (None, 0))(key, requests.stream)
+    shifts = requests.start - jnp.cumsum(requests.n, dtype=jnp.int32) + requests.n
+
+    def runs(simulator: Snapshot, x: Array, request: Array, places: Array) -> Outputs:
+        def one_run(key: Array, number: Array, x: Array) -> Outputs:
+            return simulator(jax.random.fold_in(key, number), x)
+
+        axis = 0 if request.ndim else None
+        return jax.vmap(one_run, (axis, 0, axis))(stream_keys[request], shifts[request] + places, x)
+
+    return runs
 
 
 def _trace(simulator: Callable[..., Any], task: Task) -> Snapshot:

@@ -1,0 +1,1 @@
+"""Descent along the gradients of a JAX simulator."""
