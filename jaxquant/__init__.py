@@ -6,9 +6,9 @@ from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.requests import Requests
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.core.status import Status
-from jaxquant.algorithms.etsso.settings import etsso_q, etsso_qml, tsso_qml
+from jaxquant.algorithms.etsso.constructors import etsso_q, etsso_qml, tsso_qml
 from jaxquant.algorithms.gradient.settings import gradient
-from jaxquant.algorithms.qfei.algorithm import qfei
+from jaxquant.algorithms.qfei.settings import qfei
 from jaxquant.runners.compiled.replicate import replicate
 from jaxquant.runners.compiled.run import run, step
 from jaxquant.runners.external import external

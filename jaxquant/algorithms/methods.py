@@ -8,9 +8,9 @@ from typing import Any
 from jaxquant._checks import as_choice
 from jaxquant.algorithms.auto.settings import auto
 from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.etsso.settings import etsso_q, etsso_qml, tsso_qml
+from jaxquant.algorithms.etsso.constructors import etsso_q, etsso_qml, tsso_qml
 from jaxquant.algorithms.gradient.settings import gradient
-from jaxquant.algorithms.qfei.algorithm import qfei
+from jaxquant.algorithms.qfei.settings import qfei
 
 DEFAULT_METHOD = "auto"
 METHODS: dict[str, Callable[..., Algorithm]] = {

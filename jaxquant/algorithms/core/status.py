@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
         LIMIT_UNPROVEN: The fresh runs are too few to tell whether a limit holds.
         GRADIENT_MISMATCH: The simulator's gradient disagrees with its differences.
         NAN_GRADIENT: The simulator's gradient is not finite.
+        NOT_POSITIVE: With `warp="log"`, a sample quantile is zero or negative.
     """
 
     FINISHED = 0
@@ -31,6 +32,7 @@ class Status(enum.IntEnum):
     LIMIT_UNPROVEN = 8
     GRADIENT_MISMATCH = 9
     NAN_GRADIENT = 10
+    NOT_POSITIVE = 11
 
 
 # With these there is no answer: `minimize` raises, and no runs are spent on validation.
@@ -40,6 +42,7 @@ FAILURES = (
     Status.NO_ROOM,
     Status.INFEASIBLE,
     Status.NAN_GRADIENT,
+    Status.NOT_POSITIVE,
 )
 
 MESSAGES = {
@@ -63,4 +66,6 @@ MESSAGES = {
     "does when the output jumps or a discrete draw depends on x. Use method='auto'.",
     Status.NAN_GRADIENT: "The simulator's gradient is NaN or infinite. Look for a square root or "
     "a norm at 0, or an unsafe branch of jnp.where, or use method='auto'.",
+    Status.NOT_POSITIVE: "warp='log' needs positive outputs, but a point's sample quantile at one "
+    "of the levels is zero or negative. Add a constant to the output, or leave warp out.",
 }

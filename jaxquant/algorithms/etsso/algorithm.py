@@ -1,263 +1,269 @@
 """eTSSO-QML: Algorithm 1 of Wang, Ng and Haskell (2019), whose line numbers are cited here.
 
-Each round asks for the runs of one stage, and then learns from them:
-
-    DESIGN      _design_stage       _update_model, and r0 by cross-validation
-    SEARCH      _searching_stage    _update_budget
-    ALLOCATE    _allocation_stage   _update_model, and on to the next SEARCH
+The runner's loop is line 7. An iteration is two rounds: the searching stage, and the allocation
+stage, whose runs lead to the modeling update.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
-from jaxquant import estimators, search
+from jaxquant import search
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.requests import Requests, Round
 from jaxquant.algorithms.core.state import Incumbent, Sizes, State
-from jaxquant.algorithms.etsso.model import Metamodel, Posterior, first_level_is_valid
-from jaxquant.search.allocation import apportion
-
-DESIGN, SEARCH, ALLOCATE = np.arange(3, dtype=np.int32)
+from jaxquant.algorithms.core.status import Status
+from jaxquant.algorithms.etsso import allocation
+from jaxquant.algorithms.etsso.estimates import Estimates, estimate, unwarped
+from jaxquant.algorithms.etsso.model import Metamodel, Posterior
 
 
 class Memory(PyTree):
     """What the paper's Table 2 lists, and the last model."""
 
-    stage: Int[Array, ""]
     iteration: Int[Array, ""]  # k; 0 until the design is finished
     reps: Int[Array, ""]  # r0
-    budget: Int[Array, ""]  # B_k
-    to_allocate: Int[Array, ""]
+    budget: Int[Array, ""]  # B_(k-1)
     tolerance: Float[Array, ""]  # C0
     sets: Bool[Array, "n m"]  # E_l
     guiding: Int[Array, ""]  # h(k)
     posterior: Posterior
+    points: Int[Array, ""]  # |D_k|
+    allocating: Bool[Array, ""]  # whether iteration k has had its searching stage
+    spatial_variance: Float[Array, ""]  # s², at the point that this stage added
 
 
 class ETSSO(Algorithm):
     """Built by `etsso_qml` and `etsso_q`, which describe the settings."""
 
     metamodel: Metamodel
-    design: Any  # the initial points, or None for a Latin hypercube
-    reps: Int[Array, ""]
-    tolerance: Float[Array, ""]  # NaN: take it from the design
-    effort: Int[Array, ""]  # past the budget: C0 is raised instead
-    design_size: int = static()
+    design: Float[ArrayLike, "n d"] | None  # None for a Latin hypercube
+    design_points: Int[ArrayLike, ""]
+    reps: Int[ArrayLike, ""]
+    design_share: Float[ArrayLike, ""]  # of the budget, up to which cross-validation raises r0
+    tolerance: Float[ArrayLike, ""]  # NaN: take it from the design
+    strict: Bool[ArrayLike, ""]  # whether that is the smallest variance there, or the largest
+    effort: Int[ArrayLike, ""]  # negative: a tenth of the budget, after the design
+    adaptive: Bool[ArrayLike, ""]  # whether C0 is raised, in place of the effort rule
+    schedule: Callable[[Array, Array], ArrayLike]
+    design_rows: int = static()
     capacity: int = static()
     sections: int = static()
     cross_validate: bool = static()
-    schedule: Callable[[Array, Array], Any] = static()
+    warp: str | None = static()
 
-    @property
-    def sizes(self) -> Sizes:
-        # An iteration that adds no point doubles B_k.
-        iterations = self.capacity - self.design_size + self.task.room.bit_length()
-        return Sizes(self.capacity, self.capacity, self.task.room, iterations)
+    # Algorithm 1.
+
+    def initial_design(self, key: Key[Array, ""]) -> Requests:
+        """Lines 1 to 3. Lines 4 to 6 are the modeling update with k = 0."""
+        rows, x = self.design_rows, self.design
+        x = self.task.space.design(key, rows, self.design_points) if x is None else x
+        return Requests(x, jnp.where(jnp.arange(rows) < self.design_points, self.reps, 0))  # 3
+
+    def searching_stage(self, state: State, key: Key[Array, ""]) -> Requests:
+        """Lines 8 to 10."""
+        point = self.metamodel.highest_improvement(state.memory.posterior, state.store.x, key)  # 9
+        return allocation.at_new_point(state.store, point, state.memory.reps)  # 10
+
+    def allocation_stage(self, state: State, key: Key[Array, ""]) -> Requests:
+        """Lines 11 to 14."""
+        shortfalls = self.shortfalls(state)
+        runs = jnp.minimum(self.allocation_budget(state, shortfalls), self.remaining(state))  # 12
+        top_up = allocation.top_up(shortfalls, runs)  # 13
+        shares = allocation.ocba(state, state.memory.guiding, top_up, runs - top_up.sum())  # 14
+        return Requests(state.store.x, top_up + shares)
+
+    def modeling_update(self, state: State) -> Memory:
+        """Lines 15 to 22. The core keeps the remaining budget A."""
+        tolerance = self.noise_tolerance(state)  # sections 4.1 and 4.4
+        sets = self.accurate_sets(state, tolerance)  # 16, 17
+        guiding = self.guiding_level(state, sets)  # 18
+        modelled = self.modelled_estimates(state, sets, guiding)  # 19
+        posterior = self.fit(state, modelled)  # 20
+        memory = state.memory.replace(
+            tolerance=tolerance, sets=sets, guiding=guiding, posterior=posterior
+        )
+        return self.next_iteration(state.replace(memory=memory))  # 22
+
+    def best_point(self, state: State) -> Int[Array, ""]:
+        """Lines 21 and 23: the lowest sample quantile at the objective level."""
+        return state.estimates.lowest(state.store.used)
+
+    # Its rules, in the order of their use.
+
+    def shortfalls(self, state: State) -> Int[Array, " n"]:
+        """What each point lacks of r_k runs (Assumption 4.1)."""
+        iteration, reps = state.memory.iteration, state.memory.reps
+        least = jnp.where(iteration > 0, self.schedule(iteration, reps), reps)
+        return allocation.shortfalls(state.store, jnp.minimum(least, self.task.search_budget))
+
+    def allocation_budget(self, state: State, shortfalls: Int[Array, " n"]) -> Int[Array, ""]:
+        """B_k of section 4.4, less the r0 runs of the new point. Without one, B_k doubles."""
+        memory, variances = state.memory, state.estimates.variances[:, state.memory.guiding]
+        noise = jnp.max(variances, where=self.judged(state) & jnp.isfinite(variances), initial=0)
+        grown = search.iteration_budget(memory.budget, noise, memory.spatial_variance)
+        after_search = jnp.where(memory.iteration > 1, grown - memory.reps, 0)
+        runs = jnp.where(
+            memory.allocating, after_search, 2 * memory.budget * (memory.iteration > 0)
+        )
+        return jnp.maximum(runs, allocation.total(shortfalls))
+
+    def judged(self, state: State) -> Bool[Array, " n"]:
+        """The points whose noise drives B_k."""
+        return state.store.used
+
+    def remaining(self, state: State) -> Int[Array, ""]:
+        """A, the runs that the search has left."""
+        return self.task.search_budget - state.spent
+
+    def noise_tolerance(self, state: State) -> Float[Array, ""]:
+        """C0: from the design (section 4.1), and then fixed or raised (section 4.4)."""
+        memory, store, variances = state.memory, state.store, state.estimates.variances
+        smallest = jnp.min(variances[:, 0], where=store.used, initial=jnp.inf)
+        largest = search.initial_tolerance(variances, store.used)
+        first = jnp.where(self.strict, jnp.minimum(smallest, largest), largest)
+        first = jnp.where(jnp.isnan(self.tolerance), first, self.tolerance)
+        best = self.best_point(state)
+        raised = search.raised_tolerance(
+            memory.tolerance,
+            variances[best, -1],
+            store.replications[best],
+            remaining=self.remaining(state),
+            points=store.size,
+            budget=memory.budget,
+        )
+        later = jnp.where(self.adaptive & state.asked, raised, memory.tolerance)
+        return jnp.where(memory.iteration == 0, first, later)
+
+    def accurate_sets(self, state: State, tolerance: Float[Array, ""]) -> Bool[Array, "n m"]:
+        """E_l: the points whose variance is at most C0, at level l or a later one."""
+        return search.accurate_sets(state.estimates.variances, tolerance, state.store.used)
+
+    def guiding_level(self, state: State, sets: Bool[Array, "n m"]) -> Int[Array, ""]:
+        """h(k): the last level with an accurate point, or the objective after the effort."""
+        usual = self.design_points * state.memory.reps + self.task.search_budget // 10
+        effort = jnp.where(self.effort < 0, usual, self.effort)
+        level = search.guiding_level(sets, spent=state.spent, effort=effort)
+        return jnp.where(state.memory.iteration > 0, level, 0)
+
+    def modelled_estimates(
+        self, state: State, sets: Bool[Array, "n m"], guiding: Int[Array, ""]
+    ) -> Bool[Array, "n m"]:
+        """The model takes every point, at the levels of pi_k."""
+        return state.store.used[:, None] & search.modelled_levels(sets, guiding)[None, :]
+
+    def fit(self, state: State, modelled: Bool[Array, "n m"]) -> Posterior:
+        """The last fit guides nothing. It takes every level, to be the result's surface."""
+        modelled = jnp.where(self.searched(state), state.store.used[:, None], modelled)
+        return self.metamodel.fit(state.memory.posterior, state.store.x, state.estimates, modelled)
+
+    def next_iteration(self, state: State) -> Memory:
+        """k + 1, unless the design is to be run again, or the runs were not asked for."""
+        memory, reps = state.memory, self.validated_reps(state)
+        onward = state.asked & state.informed & (reps == memory.reps)
+        return memory.replace(
+            iteration=memory.iteration + onward, reps=reps, allocating=memory.allocating & ~onward
+        )
+
+    def validated_reps(self, state: State) -> Int[Array, ""]:
+        """r0 doubles while the design's model fails cross-validation (section 4.1)."""
+        memory = state.memory
+        if not self.cross_validate:
+            return memory.reps
+        most = jnp.floor(self.design_share * self.task.search_budget).astype(jnp.int32)
+        doubled = jnp.minimum(2 * memory.reps, most // self.design_points)
+        helps = (doubled > memory.reps) & allocation.shortfalls(state.store, doubled).any()
+        return lax.cond(
+            state.asked & (memory.iteration == 0) & helps,
+            lambda: jnp.where(memory.posterior.is_valid(state.estimates), memory.reps, doubled),
+            lambda: memory.reps,
+        )
+
+    # The stages as rounds of ask and tell.
+
+    def propose(self, state: State, key: Key[Array, ""]) -> Requests:
+        """An iteration without room or runs for a new point is an allocation alone."""
+        memory = state.memory
+        room = (state.store.size < self.capacity) & (self.remaining(state) >= memory.reps)
+        room &= memory.iteration <= self.capacity - self.design_points
+        searches = room & (memory.iteration > 0) & ~memory.allocating
+        return lax.cond(searches, self.searching_stage, self.allocation_stage, state, key)
+
+    def update(self, state: State, told: Round, key: Key[Array, ""]) -> tuple[Memory, Incumbent]:
+        """The runs show which stage a round was, so a record made with other settings replays."""
+        adds_points = state.asked & (state.store.size > state.memory.points)
+        was_search = adds_points & (state.rounds > 0)
+        state = state.replace(memory=_counted(state, told.requests, adds_points))
+        memory = lax.cond(
+            was_search & ~self.searched(state),
+            lambda: self.after_search(state),
+            lambda: self.modeling_update(state),
+        )
+        return memory, self._incumbent(state.replace(memory=memory))
+
+    def after_search(self, state: State) -> Memory:
+        """Keep s² at the new point for B_k, before any fit takes that point in."""
+        memory, point = state.memory, state.store.x[state.store.size - 1]
+        return memory.replace(
+            iteration=jnp.maximum(memory.iteration, 1),
+            allocating=jnp.array(True),
+            spatial_variance=self.metamodel.variance(memory.posterior, point),
+        )
+
+    def _incumbent(self, state: State) -> Incumbent:
+        memory, estimates, best = state.memory, state.estimates, self.best_point(state)
+        loss, variance = estimates.losses[best, -1], estimates.variances[best, -1]
+        return Incumbent(
+            state.store.x[best],
+            *unwarped(loss, variance, self.warp, self.task.objective.sign),
+            level=jnp.asarray(self.metamodel.levels)[memory.guiding],
+            closes_iteration=(memory.iteration > 0) & ~memory.allocating,
+            status=jnp.where(estimates.unwarpable.any(), Status.NOT_POSITIVE, Status.FINISHED),
+        )
 
     def start(self, key: Key[Array, ""]) -> Memory:
-        posterior, zero = self.metamodel.blank(self.task, self.capacity), jnp.int32(0)
+        posterior, zero = self.metamodel.blank(self.task, self.capacity, self.warp), jnp.int32(0)
+        tolerance = jnp.asarray(self.tolerance)
         return Memory(
-            stage=jnp.asarray(DESIGN),
             iteration=zero,
-            reps=self.reps,
-            budget=self.reps,
-            to_allocate=zero,
-            tolerance=self.tolerance,
+            reps=jnp.asarray(self.reps),
+            budget=zero,
+            tolerance=tolerance,
             sets=posterior.observed,
             guiding=zero,
             posterior=posterior,
+            points=zero,
+            allocating=jnp.array(False),
+            spatial_variance=jnp.zeros_like(tolerance),
         )
 
-    def summarize(self, outputs: Float[Array, "size 1"], where: Bool[Array, " size"]) -> Any:
-        goal, levels = self.task.objective, self.metamodel.levels
-        outputs = goal.sign * goal.losses(outputs)
-        values, noise = estimators.sectioning(outputs, levels, self.sections, where)
-        return goal.sign * values, noise
-
-    def initial_design(self, key: Key[Array, ""]) -> Requests:
-        """Line 3: r0 runs at each initial point."""
-        points = self.design
-        if points is None:
-            unit = search.latin_hypercube(key, self.design_size, self.task.dimension)
-            points = self.task.space.from_unit(unit)
-        return Requests(points, jnp.full(len(points), self.reps))
-
-    def propose(self, state: State, key: Key[Array, ""]) -> Requests:
-        stages = self._searching_stage, self._allocation_stage
-        return Requests(*lax.cond(state.memory.stage == SEARCH, *stages, state, key))
-
-    def update(self, state: State, told: Round, key: Key[Array, ""]) -> tuple[Memory, Incumbent]:
-        memory = lax.cond(
-            state.asked & (state.memory.stage == SEARCH) & ~self.searched(state),
-            lambda: self._update_budget(state).memory,
-            lambda: self._advance(self._update_model(state)).memory,
-        )
-        state = state.replace(memory=memory)
-        best = self._best(state)
-        loss, variance = (table[best, -1] for table in losses_and_variances(state))
-        level = self.metamodel.levels[memory.guiding]
-        incumbent = Incumbent(state.store.x[best], loss, variance, level, memory.stage == SEARCH)
-        return self._skip_search_if_full(state).memory, incumbent
+    def summarize(self, outputs: Float[Array, "size 1"], where: Bool[Array, " size"]) -> Estimates:
+        levels = self.metamodel.levels
+        return estimate(outputs, where, self.task.objective, levels, self.sections, self.warp)
 
     def models(self, state: State) -> list[tuple[Any, Array]]:
         return [(state.memory.posterior, self.metamodel.column_levels(state.memory.posterior))]
 
-    def _searching_stage(self, state: State, key: Key[Array, ""]) -> tuple[Array, Array]:
-        """Lines 9 and 10: r0 runs where the expected improvement is highest."""
-        point = self.metamodel.next_point(self.task, state.store.x, state.memory.posterior, key)
-        return _new_points(state, point[None])
+    @property
+    def sizes(self) -> Sizes:
+        iterations = self.capacity + self.task.room.bit_length()  # those without a point double B_k
+        return Sizes(self.capacity, self.capacity, self.task.room, iterations)
 
-    def _update_budget(self, state: State) -> State:
-        """Line 12. B_k includes the r0 runs that the new point has just had."""
-        store, memory = state.store, state.memory
-        variances = losses_and_variances(state)[1][:, memory.guiding]
-        noise = jnp.max(variances, where=self._judged(state) & jnp.isfinite(variances), initial=0)
-        spatial = self.metamodel.variance(memory.posterior, store.x[store.size - 1])
-        grown = search.iteration_budget(memory.budget, noise, spatial)
-        needed = memory.reps + self._lacking(state)
-        budget = jnp.maximum(needed, jnp.where(memory.iteration > 1, grown, 0))
-        return remember(state, stage=ALLOCATE, budget=budget, to_allocate=budget - memory.reps)
-
-    def _allocation_stage(self, state: State, key: Key[Array, ""]) -> tuple[Array, Array]:
-        """Lines 13 and 14: bring every point up to r_k runs, and share the rest by OCBA."""
-        store, memory, shortfalls = state.store, state.memory, self._shortfalls(state)
-        runs = jnp.minimum(memory.to_allocate, self._remaining(state))
-        rationed = apportion(shortfalls.astype(store.x.dtype), runs)
-        top_up = jnp.where(self._lacking(state) > runs, rationed, shortfalls)
-        losses, variances = (table[:, memory.guiding] for table in losses_and_variances(state))
-        held = store.replications + top_up
-        variances *= store.replications / jnp.maximum(held, 1)  # as they will be after the top-up
-        shares = search.ocba(losses, variances, held, runs - top_up.sum(), store.used)
-        return store.x, top_up + shares
-
-    def _update_model(self, state: State) -> State:
-        """Lines 4 and 5 after the design, and 16 to 20 after an allocation."""
-        store = state.store
-        state = remember(state, tolerance=self._tolerance(state))
-        state = remember(state, sets=self._sets(state))
-        guiding = search.guiding_level(state.memory.sets, spent=state.spent, effort=self.effort)
-        state = remember(state, guiding=jnp.where(state.memory.iteration > 0, guiding, 0))
-        # The last fit guides nothing. It takes every level, to be the result's surface.
-        observed = jnp.where(self.searched(state), store.used[:, None], self._observed(state))
-        posterior = self.metamodel.refit(
-            self.task, store.x, state.estimates, observed, state.memory.posterior
-        )
-        return remember(state, posterior=posterior)
-
-    def _advance(self, state: State) -> State:
-        """Line 22. Runs that were not asked for leave the stage as it is."""
-        onward = remember(state, stage=SEARCH, iteration=state.memory.iteration + 1)
-        if self.cross_validate:
-            onward = self._validate_design(state, onward)
-        return choose(state.asked, onward, state)
-
-    def _validate_design(self, state: State, onward: State) -> State:
-        """Section 4.1: double r0 while the first model fails, up to half the budget in all."""
-        memory = state.memory
-        reps = jnp.minimum(2 * memory.reps, self.task.search_budget // (2 * self.design_size))
-        again = remember(state, stage=ALLOCATE, reps=reps, budget=reps)
-        again = remember(again, to_allocate=self._lacking(again))
-        fails = lax.cond(
-            (memory.iteration == 0) & (reps > memory.reps) & (again.memory.to_allocate > 0),
-            lambda: ~first_level_is_valid(memory.posterior, state.estimates),
-            lambda: False,
-        )
-        return choose(fails, again, onward)
-
-    def _skip_search_if_full(self, state: State) -> State:
-        """Without room or runs for a new point, an iteration is an allocation alone."""
-        memory = state.memory
-        full = (state.store.size >= self.capacity) | (self._remaining(state) < memory.reps)
-        full |= memory.iteration > self.capacity - self.design_size
-        budget = jnp.maximum(2 * memory.budget, self._lacking(state))
-        skipped = remember(state, stage=ALLOCATE, budget=budget, to_allocate=budget)
-        return choose(full & (memory.stage == SEARCH), skipped, state)
-
-    def _shortfalls(self, state: State) -> Int[Array, " n"]:
-        """What each point lacks of r_k runs (Assumption 4.1)."""
-        store, iteration, reps = state.store, state.memory.iteration, state.memory.reps
-        least = jnp.where(iteration > 0, self.schedule(iteration, reps), reps)
-        least = jnp.minimum(jnp.ceil(least), self.task.search_budget).astype(jnp.int32)
-        return jnp.where(store.used, jnp.maximum(least - store.replications, 0), 0)
-
-    def _lacking(self, state: State) -> Int[Array, ""]:
-        """The sum of the shortfalls, held below integer overflow."""
-        shortfalls, most = self._shortfalls(state), 2 * self.task.search_budget
-        within = shortfalls.sum(dtype=state.store.x.dtype) < most
-        return jnp.where(within, shortfalls.sum(dtype=jnp.int32), most)
-
-    def _remaining(self, state: State) -> Int[Array, ""]:
-        return self.task.search_budget - state.spent
-
-    def _tolerance(self, state: State) -> Float[Array, ""]:
-        """C0: from the design (4.1), then raised so that h(k) reaches the objective (4.4)."""
-        memory = state.memory
-        initial = search.initial_tolerance(losses_and_variances(state)[1], state.store.used)
-        initial = jnp.where(jnp.isnan(self.tolerance), initial, self.tolerance)
-        raised = jnp.where(state.asked, self._raised_tolerance(state), memory.tolerance)
-        return jnp.where(memory.iteration == 0, initial, raised)
-
-    # The 2018 form of the algorithm differs in the rules from here on.
-
-    def _raised_tolerance(self, state: State) -> Float[Array, ""]:
-        best = self._best(state)
-        raised = search.raised_tolerance(
-            state.memory.tolerance,
-            losses_and_variances(state)[1][best, -1],
-            state.store.replications[best],
-            remaining=self._remaining(state),
-            points=state.store.size,
-            budget=state.memory.budget,
-        )
-        return jnp.where(self.effort > self.task.budget, raised, state.memory.tolerance)
-
-    def _sets(self, state: State) -> Bool[Array, "n m"]:
-        """Lines 16 and 17."""
-        variances = losses_and_variances(state)[1]
-        return search.accurate_sets(variances, state.memory.tolerance, state.store.used)
-
-    def _observed(self, state: State) -> Bool[Array, "n m"]:
-        """Line 19: the model takes every point, at the levels of pi_k."""
-        levels = search.modelled_levels(state.memory.sets, state.memory.guiding)
-        return state.store.used[:, None] & levels[None, :]
-
-    def _judged(self, state: State) -> Bool[Array, " n"]:
-        """The points whose noise drives B_k."""
-        return state.store.used
-
-    def _best(self, state: State) -> Int[Array, ""]:
-        """Lines 21 and 23: the lowest sample quantile at the objective level."""
-        return lowest(state, state.store.used)
+    @property
+    def design_size(self) -> int:
+        """The number of initial points."""
+        return int(self.design_points)
 
 
-def losses_and_variances(state: State) -> tuple[Float[Array, "n m"], Float[Array, "n m"]]:
-    """The estimates and their variances. An infinite estimate is never accurate."""
-    losses, noise = state.estimates
-    variances = jnp.diagonal(noise, axis1=1, axis2=2)
-    return losses, jnp.where(jnp.isfinite(losses), variances, jnp.inf)
-
-
-def lowest(state: State, among: Bool[Array, " n"]) -> Int[Array, ""]:
-    return jnp.argmin(jnp.where(among, state.estimates[0][:, -1], jnp.inf)).astype(jnp.int32)
-
-
-def remember(state: State, **changes: Any) -> State:
-    return state.replace(memory=state.memory.replace(**changes))
-
-
-def choose(condition: Array, if_true: State, if_false: State) -> State:
-    """One of two states, at no cost for the arrays that they share."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
-
-
-def _new_points(state: State, points: Float[Array, "k d"]) -> tuple[Array, Array]:
-    """Requests for r0 runs at each of `points`, padded to the capacity."""
-    runs = jnp.where(jnp.arange(state.store.capacity) < len(points), state.memory.reps, 0)
-    return state.store.x.at[: len(points)].set(points), runs
+def _counted(state: State, told: Requests, adds_points: Bool[Array, ""]) -> Memory:
+    """The memory with r0 and B_k as a round has shown them, even one that was told in part."""
+    memory, runs = state.memory, jnp.asarray(told.n)
+    reps = jnp.where(adds_points, runs.max(), memory.reps)
+    spent = memory.allocating * reps + runs.sum(dtype=jnp.int32)
+    allocated = state.asked & ~adds_points & (memory.iteration > 0)
+    budget = jnp.maximum(memory.budget, jnp.where(allocated, spent, reps))
+    return memory.replace(reps=reps, budget=budget, points=state.store.size)

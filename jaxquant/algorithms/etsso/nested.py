@@ -4,32 +4,33 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxquant.algorithms.core.state import State
-from jaxquant.algorithms.etsso.algorithm import ETSSO, lowest, remember
+from jaxquant.algorithms.etsso.algorithm import ETSSO, Memory
 
 
 class TSSO(ETSSO):
     """Built by `tsso_qml`. Level l is modelled only on its design set D_l, which never shrinks."""
 
-    def _update_budget(self, state: State) -> State:
-        """Lines 11 and 12 put the new point in its sets, and line 14 updates B_k."""
-        return super()._update_budget(remember(state, sets=self._sets(state)))
+    def after_search(self, state: State) -> Memory:
+        """Lines 11 and 12 put the new point in its sets."""
+        sets = self.accurate_sets(state, state.memory.tolerance)
+        return super().after_search(state).replace(sets=sets)
 
-    def _raised_tolerance(self, state: State) -> Float[Array, ""]:
-        return state.memory.tolerance
-
-    def _sets(self, state: State) -> Bool[Array, "n m"]:
-        """Line 16. D_1 holds every point, and the others are empty until the design has run."""
-        sets = (state.memory.sets | super()._sets(state)) & (state.memory.iteration > 0)
-        return sets.at[:, 0].set(state.store.used)
-
-    def _observed(self, state: State) -> Bool[Array, "n m"]:
-        """Line 19."""
-        return state.memory.sets
-
-    def _judged(self, state: State) -> Bool[Array, " n"]:
+    def judged(self, state: State) -> Bool[Array, " n"]:
+        """Line 14: B_k follows the noise in the guiding level's set."""
         return state.memory.sets[:, state.memory.guiding]
 
-    def _best(self, state: State) -> Int[Array, ""]:
+    def accurate_sets(self, state: State, tolerance: Float[Array, ""]) -> Bool[Array, "n m"]:
+        """Line 16. D_1 holds every point, and the others are empty until the design has run."""
+        sets = state.memory.sets | super().accurate_sets(state, tolerance)
+        return (sets & (state.memory.iteration > 0)).at[:, 0].set(state.store.used)
+
+    def modelled_estimates(
+        self, state: State, sets: Bool[Array, "n m"], guiding: Int[Array, ""]
+    ) -> Bool[Array, "n m"]:
+        """Line 19."""
+        return sets
+
+    def best_point(self, state: State) -> Int[Array, ""]:
         """Line 23: the best of D_m, or of all points while that is empty."""
         accurate = state.memory.sets[:, -1]
-        return lowest(state, jnp.where(accurate.any(), accurate, state.store.used))
+        return state.estimates.lowest(jnp.where(accurate.any(), accurate, state.store.used))

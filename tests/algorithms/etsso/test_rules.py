@@ -7,6 +7,7 @@ import pytest
 
 import jaxquant as jq
 from jaxquant import search
+from jaxquant.algorithms.core.requests import ADDED, UNASKED
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -21,8 +22,9 @@ def experiment2(rng, x, n):
 
 def etsso(**options):
     """All of these share their compiled programs."""
-    settings = {"design": DESIGN, "reps": 20, "cross_validate": True, "capacity": 14} | options
-    return jq.etsso_qml((0, 1), level=0.95, budget=1_000, lower_levels=LEVELS[:2], **settings)
+    settings = {"budget": 1_000, "design": DESIGN, "reps": 20, "cross_validate": True}
+    settings |= {"tolerance": "largest", "effort": "adaptive", "capacity": 14} | options
+    return jq.etsso_qml((0, 1), level=0.95, lower_levels=LEVELS[:2], **settings)
 
 
 class Lab:
@@ -31,6 +33,7 @@ class Lab:
     def __init__(self, algorithm, simulator=experiment2, seed=0, levels=LEVELS):
         self.algorithm, self.simulator, self.levels = algorithm, simulator, levels
         self.state, self.rng, self.samples = algorithm.init(seed), np.random.default_rng(seed), {}
+        self.record = []
 
     def play(self):
         self.state, requests = self.algorithm.ask(self.state)
@@ -43,10 +46,20 @@ class Lab:
             self.samples[point] = np.append(self.samples.get(point, []), outputs[-1])
         padded = np.pad(np.concatenate(outputs), (0, 1_000 - n.sum()))
         self.state = self.algorithm.tell(self.state, requests, padded)
+        self.record.append((requests, padded))
         return x, n
 
-    def volunteer(self, point, runs):
-        self.tell(jq.Requests(np.full((14, 1), point), runs * (np.arange(14) == 0)))
+    def volunteer(self, point, runs, stream=UNASKED):
+        n = runs * (np.arange(14) == 0)
+        self.tell(jq.Requests(np.full((14, 1), point), n, 0 * n, np.full(14, stream)))
+
+    def replay(self, algorithm):
+        """A lab whose algorithm was told this one's record, and asked nothing."""
+        lab = Lab(algorithm, self.simulator)
+        lab.samples = dict(self.samples)
+        for requests, outputs in self.record:
+            lab.state = algorithm.tell(lab.state, requests, outputs)
+        return lab
 
     def finish(self):
         while not self.algorithm.done(self.state):
@@ -144,6 +157,20 @@ def test_effort_forces_the_objective_level():
     assert history.level.tolist() == np.where(history.nfev >= 300, 0.95, 0.6).tolist()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_by_default_the_calmest_estimate_is_the_tolerance_for_a_tenth_of_the_budget(seed):
+    lab = Lab(etsso(tolerance=None, effort=None), seed=seed)
+    lab.play()
+    tolerance = lab.estimates()[1][:, 0].min()
+    while lab.held.sum() < 6 * 20 + 100:
+        sets = accurate(lab.estimates()[1], tolerance * (1 + 1e-12))
+        guiding = max(np.flatnonzero(sets.any(axis=0)), default=0) if lab.result.nit else 0
+        assert lab.result.history.level[-1] == LEVELS[guiding]
+        lab.play(), lab.play()
+    history = lab.finish().history
+    assert history.level[1] < 0.95 and set(history.level[history.nfev >= 220]) == {0.95}
+
+
 def test_the_rising_tolerance_reaches_the_objective_level():
     history = Lab(etsso(tolerance=0.0)).finish().history
     assert history.level[0] == 0.6 and history.level[-1] == 0.95
@@ -159,6 +186,13 @@ def test_r0_doubles_while_the_design_fails_cross_validation():
     assert asked[:4] == [[runs] * 6 + [0] * 8 for runs in (20, 20, 40, most - 80)]
     assert asked[4] == [most] + [0] * 13
     assert lab.result.history.nfev[0] == 6 * most
+
+
+def test_by_default_cross_validation_stops_at_a_tenth_of_the_budget():
+    options = {"design": [0, 0.2, 0.5, 0.5 + 1e-7, 0.8, 1], "reps": None, "cross_validate": None}
+    algorithm = etsso(**options).replace(reps=np.int32(10))
+    lab = Lab(algorithm, lambda rng, x, n: (x > 0.5) + 1e-4 * rng.normal(size=n))
+    assert [lab.play()[1].sum() for _ in range(3)] == [60, 36, 16]
 
 
 def test_a_run_at_its_capacity_spends_the_rest_on_replications():
@@ -224,6 +258,52 @@ def test_unrequested_runs_are_used_and_charged(rounds_before):
     assert result.nfev == lab.held.sum() == 1_000 and lab.held.min() >= 20
 
 
+def test_added_runs_are_free_and_leave_the_stage_as_it_is():
+    plain, lab = Lab(etsso(), seed=1), Lab(etsso(), seed=1)
+    for _ in range(6):  # the design, two iterations and a searching stage
+        plain.play(), lab.play()
+    lab.volunteer(0.123, 20, ADDED)
+    assert lab.result.nfev == plain.result.nfev and lab.result.nit == 2
+    points = lab.points
+    x, n = lab.play()
+    assert n.sum() > 0 and set(x[n > 0]) <= set(points) and lab.result.nit == 3
+    assert lab.finish().nfev == lab.held.sum() - 20 == 1_000
+
+
+@pytest.mark.parametrize("cut", [0, 8])
+def test_a_round_that_is_told_in_part_returns_its_other_runs_to_the_budget(cut):
+    lab = Lab(etsso())
+    for _ in range(cut):
+        lab.play()
+    lab.state, requests = lab.algorithm.ask(lab.state)
+    n = np.array(requests.n)
+    assert np.count_nonzero(n) > 1
+    n[n.argmax()] = 0
+    lab.tell(requests.replace(n=n))
+    result = lab.finish()
+    assert result.success and result.nfev == lab.held.sum() == 1_000 and len(lab.points) > 9
+
+
+def test_tells_alone_restore_the_state():
+    lab = Lab(etsso())
+    result = lab.finish()
+    chex.assert_trees_all_equal(lab.replay(etsso()).result, result)
+
+
+@pytest.mark.parametrize("changes", [{}, {"reps": 50, "tolerance": None, "effort": None}])
+def test_a_record_goes_on_under_a_larger_budget_and_other_settings(changes):
+    short = Lab(etsso(budget=300))
+    before = short.finish()
+    lab = short.replay(etsso(**changes))
+    assert lab.result.nfev == 300 and lab.result.status == jq.Status.RUNNING
+    result = lab.finish()
+    assert result.success and result.nfev == lab.held.sum() == 1_000
+    assert result.nit > before.nit and len(lab.points) > len(short.points)
+    searches = [np.max(requests.n) for requests, _ in lab.record if requests.x[0, 0] != 0]
+    assert set(searches) == {20}  # r0 is the record's
+
+
+@pytest.mark.usefixtures("shipped_compiler")
 @pytest.mark.parametrize("seed", range(2))
 def test_the_2018_form_follows_its_algorithm_2_when_maximizing(seed):
     def gain(rng, x, n):

@@ -1,10 +1,12 @@
 import re
 
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import Bounds
 
 import jaxquant as jq
+from jaxquant.algorithms.core.compiling import program
 
 BUILDERS = [jq.etsso_qml, jq.etsso_q, jq.tsso_qml]
 USUAL = {"bounds": [(0, 1)], "level": 0.95, "budget": 1_000}
@@ -12,7 +14,7 @@ USUAL = {"bounds": [(0, 1)], "level": 0.95, "budget": 1_000}
 
 @pytest.mark.parametrize("bounds", [(0, 2), [(0, 2)], np.array([[0.0, 2.0]]), Bounds([0], [2])])
 def test_bounds_in_any_form(bounds):
-    assert jq.etsso_qml(bounds, level=0.9, budget=1e3).task.bounds.tolist() == [[0, 2]]
+    assert jq.etsso_qml(bounds, level=0.9, budget=1e3).task.space.bounds.tolist() == [[0, 2]]
 
 
 @pytest.mark.parametrize(
@@ -20,8 +22,10 @@ def test_bounds_in_any_form(bounds):
     [
         (1, 0.95, 1_000, 10, 20, [0.6, 0.95]),
         (3, 0.5, 1_000, 12, 20, [0.5]),
-        (5, 0.01, 1e6, 50, 100, [0.4, 0.205, 0.01]),
-        (20, 0.9, 1e6, 100, 20, [0.6, 0.9]),
+        (5, 0.01, 1e5, 50, 100, [0.4, 0.205, 0.01]),
+        (5, 0.99, 4e5, 50, 400, [0.6, 0.795, 0.99]),
+        (5, 0.01, 1e7, 50, 1_000, [0.4, 0.205, 0.01]),
+        (20, 0.9, 1e6, 100, 100, [0.6, 0.9]),
     ],
 )
 def test_defaults(dimension, level, budget, points, reps, levels):
@@ -39,8 +43,48 @@ def test_given_reps_are_cross_validated_only_on_request():
 def test_the_default_capacity_is_what_the_schedule_allows():
     # After iteration 7, 13 points hold 60 runs each; after iteration 8, 14 would need 79 each.
     assert jq.etsso_qml(**USUAL, design=6, reps=20).capacity == 14
-    assert jq.tsso_qml(**USUAL, design=6, reps=20).capacity == 50
+    assert jq.tsso_qml(**USUAL, design=6, reps=20).capacity == 51  # for 1,024 runs
     assert jq.etsso_qml(**USUAL, design=6, reps=20, schedule=lambda k, r0: 100 * k).capacity == 8
+
+
+@pytest.mark.parametrize("build", [*BUILDERS, jq.qfei])
+def test_nearby_budgets_share_their_programs(build):
+    algorithms = [build([(0, 1)] * 4, level=0.9, budget=budget) for budget in (2_000, 3_000, 4_000)]
+    signatures = {
+        (jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in algorithms
+    }
+    assert len(signatures) == 1
+
+
+def test_the_schedule_is_used_as_it_is_at_each_call():
+    factor = [100]
+
+    def schedule(k, r0):
+        return factor[0] * k
+
+    algorithm = jq.etsso_qml(**USUAL, design=6, reps=20, schedule=schedule)
+    factor[0] = 50
+    assert program(lambda each: each.schedule(np.int32(3), each.reps))(algorithm) == 150
+    assert jq.etsso_qml(**USUAL, design=6, reps=20, schedule=schedule).capacity == 9
+
+
+@pytest.mark.parametrize("build", [*BUILDERS, jq.qfei])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": {"n": jq.Integer(1, 9)}}, "'n' in bounds is an Integer: use method='auto'"),
+        ({"bounds": {"rule": jq.Choice([1, 2])}}, "'rule' in bounds is a Choice"),
+        ({"bounds": [(0, 1)] * 101}, "bounds may have at most 100 pairs"),
+        ({"level": None, "objective": jq.Mean("cost")}, "only a Quantile"),
+        ({"level": None, "objective": jq.CVaR("cost", 0.9)}, "only a Quantile"),
+        ({"level": None}, "say what to optimize"),
+        ({"subject_to": [jq.Mean("cost") <= 1]}, "subject_to"),
+        ({"constraint": lambda x: x[0]}, "constraint"),
+    ],
+)
+def test_what_only_auto_can_search_is_refused(build, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build(**USUAL | options)
 
 
 @pytest.mark.parametrize("build", BUILDERS)
@@ -78,6 +122,10 @@ def test_a_small_budget_is_told_the_smallest_that_works(build, options):
         ({"tolerance": -1}, "tolerance must be a finite number"),
         ({"penalty": "yes"}, "penalty must be a finite number"),
         ({"effort": 0.5}, "effort must be a whole number"),
+        ({"effort": "rising"}, "effort must be one of 'adaptive'"),
+        ({"tolerance": "max"}, "tolerance must be one of 'smallest', 'largest'"),
+        ({"warp": "sqrt"}, "warp must be one of 'log'"),
+        ({"schedule": lambda k, r0: max(k, r0)}, "schedule must be a JAX function"),
         ({"kernel": "rbf"}, "kernel must be one of"),
         ({"cross_validate": "no"}, "cross_validate must be True or False"),
         ({"direction": "max"}, "direction must be one of"),

@@ -109,13 +109,44 @@ def profit(key, x):
     return -output(x[0], jax.random.normal(key)) / 4 - 5 * (x[0] - 0.6) ** 2
 
 
-def test_compiled_runs_maximize_over_points_drawn_from_the_box(float64):
-    algorithm = build(level=0.1, direction="maximize", candidates=50, transform="principal")
-    results = jax.device_get(jq.replicate(algorithm, profit, 0, runs=8))
+def test_compiled_runs_maximize_a_named_output_on_a_log_scale(float64, shipped_compiler):
+    def plant(key, p):
+        return {"rate": p["rate"], "profit": profit(key, 1 + jnp.log10(p["rate"])[None] / 6)}
+
+    algorithm = jq.qfei(
+        {"rate": jq.Real(1e-6, 1, log=True)},
+        **SETTINGS | {"level": None, "objective": jq.Quantile("profit", 0.1), "candidates": 50},
+        direction="maximize",
+        transform="principal",
+    )
+    results = jax.device_get(jq.replicate(algorithm, plant, 0, runs=8))
     assert results.success.all()
-    np.testing.assert_allclose(np.median(results.x), 0.6, atol=0.05)
+    np.testing.assert_allclose(1 + np.log10(np.median(results.params["rate"])) / 6, 0.6, atol=0.05)
     np.testing.assert_allclose(np.median(results.fun), -0.364, atol=0.05)
     assert len(np.unique(results.x)) == 8
+    surface = jax.tree.map(lambda leaf: leaf[0], results.surface)
+    assert surface.predict({"rate": 10**-2.4})[0].item() == pytest.approx(-0.364, abs=0.1)
+
+
+def test_listed_candidates_may_be_dicts_with_integers():
+    plans = [{"year": year, "share": share} for year in (1, 2, 3) for share in (0.25, 0.5)]
+    space = {"year": jq.Integer(1, 3), "share": (0, 1)}
+    algorithm = jq.qfei(space, level=0.9, budget=600, candidates=plans, design=plans[:4])
+    requests = algorithm.first_requests(0)
+    assert np.asarray(requests.x).tolist() == [[1, 0.25], [1, 0.5], [2, 0.25], [2, 0.5]]
+
+
+def test_a_record_with_a_lost_request_goes_on_under_a_larger_budget():
+    short, algorithm = build(), build(budget=2_000, capacity=10)
+    state, replayed = short.init(0), algorithm.init(0)
+    for number in range(4):
+        state, requests = short.ask(state)
+        requests = requests.replace(n=np.asarray(requests.n) * (np.arange(4) != 3 + number))
+        outputs = answer(requests, output)
+        state = short.tell(state, requests, outputs)
+        replayed = algorithm.tell(replayed, requests, outputs)
+    assert algorithm.result(replayed).nfev == 600
+    np.testing.assert_array_equal(algorithm.ask(replayed)[1].x, short.ask(state)[1].x)
 
 
 def test_a_whole_run_exports_for_accelerators():
