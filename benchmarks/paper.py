@@ -8,9 +8,10 @@ import numpy as np
 from jax.tree_util import Partial
 
 import jaxquant as jq
+from benchmarks import suite
 
 MULTIMODAL = {"L1": jq.problems.ackley, "L2": jq.problems.rastrigin, "L3": jq.problems.levy}
-LOWER_LEVELS = (0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95)
+NINE_LEVELS = (0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95)  # and the objective
 DESIGN = np.linspace(0, 1, 6)  # of Experiment 2; the 2018 paper gives it
 
 
@@ -26,6 +27,11 @@ def one_dimensional() -> dict[str, jq.problems.Problem]:
 
 def multimodal() -> dict[str, jq.problems.Problem]:
     return sharing_a_program({name: build() for name, build in MULTIMODAL.items()})
+
+
+def shifted() -> dict[str, jq.problems.Problem]:
+    """L1 to L3 in the comparison's boxes, whose centres are not near the optimum."""
+    return sharing_a_program({name: suite.load(name).problem for name in MULTIMODAL})
 
 
 def sharing_a_program(problems: dict[str, jq.problems.Problem]) -> dict[str, jq.problems.Problem]:
@@ -48,12 +54,6 @@ def for_experiment1() -> Any:
 def for_experiment2(build: Callable = jq.etsso_qml) -> Any:
     """The default ladder at level 0.95 is the paper's: 0.6 and 0.95."""
     return build((0, 1), level=0.95, budget=1_000, design=DESIGN, reps=20)
-
-
-def for_multimodal(build: Callable = jq.etsso_qml) -> Any:
-    """The paper states neither the design nor r0, so they keep their defaults."""
-    ladder = {} if build is jq.etsso_q else {"lower_levels": LOWER_LEVELS}
-    return build([(-10, 10)] * 5, level=0.99, budget=10**6, **ladder)
 
 
 def selects_truly(x: Any) -> np.ndarray:

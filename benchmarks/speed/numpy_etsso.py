@@ -1,6 +1,6 @@
 """eTSSO-QML in NumPy and SciPy on Experiment 2: the baseline for jaxquant's speed.
 
-It shares no code with jaxquant, so its selection rate is also a check of the algorithm.
+It shares no code with jaxquant, so its regret is also a check of the algorithm.
 """
 
 from collections.abc import Callable
@@ -28,13 +28,14 @@ def etsso_qml(
     reps: int,
     total: int,
 ) -> np.ndarray:
-    """Algorithm 1 in the unit cube; returns the point with the lowest sample quantile."""
+    """Algorithm 1 in the unit cube, with jaxquant's default tolerance and effort rule."""
     x, samples = design, [simulator(rng, point, reps) for point in design]
     estimates = [sectioning(sample, levels) for sample in samples]
     parameters = np.tile([*[np.log(0.15 * x.shape[1] ** 0.5)] * x.shape[1], 0, 1], (len(levels), 1))
     y, noise, variances = tables(estimates)
-    tolerance, modelled = variances[:, 0].max(), np.array([0])
+    tolerance, modelled = variances[:, 0].min(), np.array([0])
     remaining, budget, iteration = total - len(x) * reps, reps, 0
+    for_the_objective = remaining - total // 10
     while remaining > 0:
         iteration, guiding, spatial, new_runs = iteration + 1, modelled[-1], 0.0, 0
         if remaining >= reps:
@@ -61,11 +62,12 @@ def etsso_qml(
         remaining -= new_runs + runs
 
         y, noise, variances = tables(estimates)
-        best = y[:, -1].argmin()
-        to_come = remaining / (len(x) + remaining / budget)
-        tolerance = max(tolerance, variances[best, -1] / (1 + to_come / len(samples[best])))
         sizes = np.logical_or.accumulate(variances[:, ::-1] <= tolerance, axis=1).sum(axis=0)[::-1]
-        modelled = np.flatnonzero(np.diff(sizes, append=0)) if sizes.any() else np.array([0])
+        modelled = np.flatnonzero(np.diff(sizes, append=0))
+        if remaining <= for_the_objective:
+            modelled = np.union1d(modelled, [len(levels) - 1])
+        elif not sizes.any():
+            modelled = np.array([0])
     return x[y[:, -1].argmin()]
 
 
@@ -131,6 +133,8 @@ def run(seed: int) -> float:
 
 
 def measure(runs: int) -> dict[str, float]:
+    from jaxquant import problems  # judges the answers; the workers need not import it
+
     seconds, answers = on_every_core(run, runs, partial(run, runs))
-    selected = float(np.mean(np.abs(np.array(answers) - 0.765) < 0.035))
-    return {"runs": runs, "run_seconds": seconds, "selected": selected}
+    regrets = problems.experiment2().regret(np.array(answers)[:, None])
+    return {"runs": runs, "run_seconds": seconds, "median_regret": float(np.median(regrets))}
