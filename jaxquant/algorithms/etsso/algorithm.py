@@ -20,6 +20,7 @@ from jaxquant.algorithms.core.status import Status
 from jaxquant.algorithms.etsso import allocation
 from jaxquant.algorithms.etsso.estimates import Estimates, estimate, unwarped
 from jaxquant.algorithms.etsso.model import Metamodel, Posterior
+from jaxquant.task.design import design
 
 
 class Memory(PyTree):
@@ -60,9 +61,8 @@ class ETSSO(Algorithm):
 
     def initial_design(self, key: Key[Array, ""]) -> Requests:
         """Lines 1 to 3. Lines 4 to 6 are the modeling update with k = 0."""
-        rows, x = self.design_rows, self.design
-        x = self.task.space.design(key, rows, self.design_points) if x is None else x
-        return Requests(x, jnp.where(jnp.arange(rows) < self.design_points, self.reps, 0))  # 3
+        x, wanted = self.initial_points(key)
+        return Requests(x, wanted * self.reps)  # 3
 
     def searching_stage(self, state: State, key: Key[Array, ""]) -> Requests:
         """Lines 8 to 10."""
@@ -94,6 +94,13 @@ class ETSSO(Algorithm):
         return state.estimates.lowest(state.store.used)
 
     # Its rules, in the order of their use.
+
+    def initial_points(self, key: Key[Array, ""]) -> tuple[ArrayLike, Bool[Array, " rows"]]:
+        """D_0, and which of its rows are no padding: the user's points, or a Latin hypercube."""
+        if self.design is not None:
+            return self.design, jnp.ones(self.design_rows, bool)
+        none = jnp.zeros((0, self.task.dimension), self.task.dtype)
+        return design(self.task.space, key, self.design_rows, self.design_points, none)
 
     def shortfalls(self, state: State) -> Int[Array, " n"]:
         """What each point lacks of r_k runs (Assumption 4.1)."""
