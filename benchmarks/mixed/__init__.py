@@ -1,0 +1,1 @@
+"""Problems with choices, integers and log scales, and the comparison with Optuna on them."""
