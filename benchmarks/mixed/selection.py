@@ -43,6 +43,8 @@ _spreads = np.random.default_rng(1).uniform(0.5, 1.5, COUNT)
 CONFIGURATIONS = {
     "evenly spaced": Alternatives(0.08 * _rank, np.ones(COUNT), 0.001),
     "skewed, unequal spreads": Alternatives(0.15 * _rank, _spreads, 0.5),
-    "three close rivals": Alternatives(np.select([_rank == 0, _rank < 4], [0, 0.15], 1), _spreads, 0.001),
+    "three close rivals": Alternatives(
+        np.select([_rank == 0, _rank < 4], [0, 0.15], 1), _spreads, 0.001
+    ),
     "all others tied": Alternatives(0.2 * (_rank > 0), np.ones(COUNT), 0.001),
 }

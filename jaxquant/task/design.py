@@ -28,29 +28,36 @@ def design(
     """
     known = jnp.asarray(known)
     if space.integer is None and not space.constrained:
-        x = space.decide(_hypercube(key, rows, points, space.dimension))
+        x = space.decide(_hypercube(key, rows, points, space))
     else:
         x = _pool(space, key, rows, points, known)
         x = x[
             jnp.argsort(~_first_feasible(space, jnp.concatenate([known, x]))[len(known) :])[:rows]
         ]
     x = jnp.concatenate([known, x])
-    repeated = jnp.tril((x[:, None] == x[None]).all(axis=-1), -1).any(axis=1)
-    wanted = space.feasible(x) & ~repeated & (jnp.arange(len(x)) < len(known) + points)
+    wanted = space.feasible(x) & ~repeated(x) & (jnp.arange(len(x)) < len(known) + points)
     return x, wanted & (wanted.sum() > int(space.constrained))
 
 
-def _hypercube(key: Array, rows: int, points: Int[ArrayLike, ""], dimension: int) -> Array:
+def repeated(x: Float[Array, "n d"]) -> Bool[Array, " n"]:
+    """Which rows equal an earlier one."""
+    return jnp.tril((x[:, None] == x[None]).all(axis=-1), -1).any(axis=1)
+
+
+def _hypercube(key: Array, rows: int, points: Int[ArrayLike, ""], space: Space) -> Array:
     """A Latin hypercube in the first `points` rows, and uniform points in the rest."""
-    order, offset = jax.random.uniform(key, (2, rows, dimension))
+    order, offset = jax.random.uniform(key, (2, rows, space.dimension))
     slices = jnp.argsort(jnp.where(jnp.arange(rows)[:, None] < points, order, 2), axis=0)
-    return jnp.where(slices < points, (slices + offset) / points, offset)
+    inner = offset
+    if space.categorical is not None:  # equal steps miss no value of a choice
+        inner = jnp.where(jnp.asarray(space.categorical)[None], offset[:1], offset)
+    return jnp.where(slices < points, (slices + inner) / points, offset)
 
 
 def _pool(space: Space, key: Array, rows: int, points: Int[ArrayLike, ""], known: Array) -> Array:
     """Many decisions, in order of preference: those that had to be moved to be feasible last."""
     walk_key, *keys = jax.random.split(key, 3)
-    first = _hypercube(keys[0], rows, points, space.dimension)
+    first = _hypercube(keys[0], rows, points, space)
     unit = jnp.concatenate(
         [first, jax.random.uniform(keys[1], (_SPARE_DESIGNS * rows, len(first.T)))]
     )

@@ -1,6 +1,5 @@
 """The decisions that may be tried, and their one mapping to and from the unit cube."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxquant._pytree import PyTree
+from jaxquant._pytree import PyTree, static
 from jaxquant.task.constraints import as_function, check_linear, split_constraints
 from jaxquant.task.labels import Labels
 from jaxquant.task.parameters import Parameters, as_parameters
@@ -36,6 +35,7 @@ class Space(PyTree):
     labels: Labels = Labels()
     linear: Polytope | None = None
     frame: Float[ArrayLike, "d 2"] | None = None
+    values: int = static(default=0)  # of the choice that has the most
 
     @property
     def dimension(self) -> int:
@@ -55,13 +55,6 @@ class Space(PyTree):
     def box(self) -> "Space":
         """The same space without its constraints."""
         return self.replace(constraint=None, linear=None)
-
-    @property
-    def size(self) -> float:
-        """On the host, how many decisions the box holds: infinitely many if a real can move."""
-        widths = np.diff(np.asarray(self._frame, float))[:, 0]
-        whole = self.integer is not None and np.asarray(self.integer)
-        return math.prod(np.where(whole | (widths == 0), widths + 1, np.inf).tolist())
 
     def around(self, x: Float[ArrayLike, " d"]) -> "Space":
         """With a frame that ends at `x ± max(|x|, 1)` on the sides where it had no end."""
@@ -237,6 +230,7 @@ def as_space(
         *(np.array(mask) if mask.any() else None for mask in masks),
         constraint=as_function(functions, labels, len(origin)),
         labels=labels,
+        values=max(len(choice.values) if choice else 0 for choice in parameters.choices),
     )
     if linear is None:
         return space

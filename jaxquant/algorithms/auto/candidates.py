@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
 from jaxquant.algorithms.auto.region import Region, lowest
+from jaxquant.task.design import repeated
 from jaxquant.task.space import Space
 
 # How much points of the unit cube promise, given an optimism; of order one, and higher is better.
@@ -16,15 +17,16 @@ _OPTIMISM = 2.0  # standard deviations below the mean
 
 
 def candidates(
-    value: Promise, regions: Region, space: Space, key: Key[Array, ""]
+    value: Promise, regions: Region, space: Space, key: Key[Array, ""], climbing: bool = True
 ) -> Float[Array, "q d"]:
     """Decisions from `regions`, which stacks one for each part of the model.
 
-    First come local minima of the mean less a growing optimism, then the most promising of many
-    scattered points, and last some at random, which may teach much though they promise little.
+    First come local minima of the mean less a growing optimism, if `climbing`; then the most
+    promising of many scattered points; and last some at random, which may teach much though they
+    promise little.
     """
     parts, dimension = regions.centre.shape
-    count, climbers, steps = (96, 4, 6) if dimension == 1 else (384, 8, 12)
+    count, climbers, steps = (96, 4, 6) if dimension == 1 and space.values < 24 else (384, 8, 12)
     finest = jax.tree.map(lambda leaf: leaf[0], regions)
 
     def promise(unit: Array, optimism: Array | float) -> Array:
@@ -44,11 +46,16 @@ def candidates(
 
     scattered = jax.vmap(scatter, out_axes=1)(regions, jax.random.split(key, parts))
     scattered = _rounded(space, space.project(scattered.reshape(count, -1)))
-    best = scattered[lowest(-promise(scattered, _OPTIMISM), count // 4)]
-    starts = jnp.concatenate([finest.centre[None], best[: climbers - 1]])
-    optimism = _OPTIMISM * jnp.linspace(0, 1, climbers)
-    climbed = jax.vmap(climb)(starts, optimism, jnp.arange(climbers) % 2 == 1)
-    return space.decide(jnp.concatenate([climbed, best, scattered[: count // 6]]))
+    promises = promise(scattered, _OPTIMISM)
+    if space.integer is not None:
+        promises = jnp.where(repeated(scattered), -jnp.inf, promises)
+    best = scattered[lowest(-promises, count // 4)]
+    chosen = [best, scattered[: count // 6]]
+    if climbing:
+        starts = jnp.concatenate([finest.centre[None], best[: climbers - 1]])
+        optimism = _OPTIMISM * jnp.linspace(0, 1, climbers)
+        chosen.insert(0, jax.vmap(climb)(starts, optimism, jnp.arange(climbers) % 2 == 1))
+    return space.decide(jnp.concatenate(chosen))
 
 
 def _climb(
