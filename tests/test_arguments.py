@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jaxtyping import TypeCheckError
 
+from jaxquant import estimators, kriging, problems, search, surfaces
 from jaxquant._checks import as_bounds, as_box, as_count, as_flag, as_key, as_length, as_size
 from jaxquant.kriging.kernels import correlation
 
@@ -24,6 +26,45 @@ def test_a_count_in_every_form(check):
 def test_all_64_bits_of_a_seed_count(precision):
     for seed in (2**63 + 5, np.uint64(2**63 + 5), np.array(2**63 + 5, np.uint64)):
         assert jax.random.key_data(as_key(seed)).tolist() == [2**31, 5]
+
+
+def shapes_of(call, *arguments):
+    return jax.tree.map(np.shape, jax.eval_shape(lambda: call(*arguments)))
+
+
+def loss(key, x):
+    return x[0] + jax.random.normal(key)
+
+
+X, SAMPLES = np.linspace(0, 1, 5)[:, None], np.arange(100.0).reshape(5, 20)
+COUNTED = {
+    "sectioning": lambda n, key: estimators.sectioning(SAMPLES, 0.5, n),
+    "joint_estimates": lambda n, key: kriging.joint_estimates(SAMPLES, 0.5, sections=n),
+    "gradient_estimates": lambda n, key: kriging.gradient_estimates(loss, X, reps=n, key=key),
+    "crn_estimates": lambda n, key: surfaces.crn_estimates(SAMPLES, 0.5, n),
+    "sample_surface": lambda n, key: surfaces.sample_surface(loss, reps=n, key=key).samples(X),
+    "random_search": lambda n, key: surfaces.random_search(loss, (0, 1), budget=n, key=key).x,
+    "latin_hypercube": lambda n, key: search.latin_hypercube(key, n, n),
+    "ackley": lambda n, key: problems.ackley(n).bounds,
+}
+
+
+@pytest.mark.parametrize("name", COUNTED)
+def test_every_entry_point_has_the_same_rule(name):
+    assert shapes_of(COUNTED[name], 2e0, 2**64 - 1) == shapes_of(COUNTED[name], 2, 0)
+    with pytest.raises(ValueError, match="must be a whole number, got 2.5"):
+        COUNTED[name](2.5, 0)
+
+
+def test_the_upper_half_of_a_seed_reaches_the_runs():
+    low, high = (COUNTED["gradient_estimates"](2, seed)[0] for seed in (1, 2**32 + 1))
+    assert np.all(np.asarray(low)[:, 0] != np.asarray(high)[:, 0])
+
+
+def test_data_frames_are_arrays():
+    table = pd.DataFrame(SAMPLES)
+    assert estimators.quantile(table[0], 0.5) == 40
+    assert shapes_of(kriging.joint_estimates, table, 0.5) == ((5, 2), (5, 2, 2))
 
 
 def test_flags_and_sizes():

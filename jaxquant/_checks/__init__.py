@@ -24,6 +24,7 @@ from jaxquant._checks.data import (
     as_variances,
     check_replications,
 )
+from jaxquant._checks.functions import as_function, as_scalar_function, check_function
 from jaxquant._checks.kinds import ArrayLike, BoundsLike, Count, JaxSimulator, KeyLike, Scalar
 from jaxquant._checks.settings import (
     MAX_BUDGET,
@@ -55,6 +56,7 @@ __all__ = [
     "as_finite",
     "as_flag",
     "as_floats",
+    "as_function",
     "as_key",
     "as_length",
     "as_level",
@@ -64,11 +66,13 @@ __all__ = [
     "as_positive",
     "as_queries",
     "as_samples",
+    "as_scalar_function",
     "as_shaped",
     "as_size",
     "as_traced_level",
     "as_variances",
     "check_finite",
+    "check_function",
     "check_kind",
     "check_replications",
     "check_shape",

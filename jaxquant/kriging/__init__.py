@@ -9,11 +9,13 @@ from jaxquant.kriging._joint import fit_joint, joint_estimates
 from jaxquant.kriging._lmc import LMCHyperparameters, fit_lmc, lmc
 from jaxquant.kriging._model import Model
 from jaxquant.kriging._pathwise import gradient_estimates
+from jaxquant.kriging._residuals import Residuals
 
 __all__ = [
     "Hyperparameters",
     "LMCHyperparameters",
     "Model",
+    "Residuals",
     "cokriging",
     "fit_cokriging",
     "fit_gradient_kriging",

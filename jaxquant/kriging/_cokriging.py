@@ -1,43 +1,51 @@
 """Stochastic co-kriging (Wang, Ng and Haskell, 2019): Z_l = ρ_(l-1) Z_(l-1) + δ_l."""
 
-import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from jaxquant._checks import (
+    ArrayLike,
+    BoundsLike,
+    Count,
+    as_choice,
+    as_floats,
+    as_length,
+    as_positive,
+    as_shaped,
+    as_size,
+    check_finite,
+    check_kind,
+)
 from jaxquant._pytree import PyTree
 from jaxquant.kriging import fitting
-from jaxquant.kriging._checks import (
-    as_floats,
-    check_count,
-    check_data,
-    check_finite,
-    check_kernel,
-    check_kind,
-    check_positive,
-    check_shape,
-)
-from jaxquant.kriging._crossing import fit_without_crossing
-from jaxquant.kriging._data import Data, Trend, stand_ins, standardize
+from jaxquant.kriging._crossing import PENALTY, fit_without_crossing
+from jaxquant.kriging._data import Data, stand_ins, standardize
 from jaxquant.kriging._model import Model, condition
+from jaxquant.kriging._observations import Observations, Trend, as_observations
 from jaxquant.kriging._process import Mixture
-from jaxquant.kriging.kernels import correlation
+from jaxquant.kriging.compiling import model_jit
+from jaxquant.kriging.kernels import KERNELS, correlation
 from jaxquant.kriging.solver import solve
 
 
 class Hyperparameters(PyTree):
-    """Of co-kriging with m levels in d dimensions, in the user's units.
+    """Those of co-kriging with m levels in d dimensions, in the user's units.
 
-    `lengthscales[m, d]` and `variances[m]` belong to the processes δ_l. `rho[m - 1]` carries each
-    level to the next: entry l - 1 multiplies the nearest observed level below level l.
+    Attributes:
+        lengthscales: The lengthscales of each level's process δ_l, `[m, d]`.
+        variances: The variances of those processes, `[m]`.
+        rho: The factors that carry each level to the next, `[m - 1]`. Entry l - 1 multiplies the
+            nearest observed level below level l.
     """
 
-    lengthscales: Any
-    variances: Any
-    rho: Any = ()
+    lengthscales: ArrayLike
+    variances: ArrayLike
+    rho: ArrayLike = ()
 
 
 class _Free(NamedTuple):
@@ -49,19 +57,19 @@ class _Free(NamedTuple):
 
 
 def fit_cokriging(
-    x: Any,
-    y: Any,
-    noise: Any,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike,
     *,
-    observed: Any = None,
-    bounds: Any = None,
+    observed: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
     kernel: str = "matern52",
     trend: Trend = "constant",
-    mean: Any = None,
+    mean: ArrayLike | None = None,
     prior: bool = True,
     penalty: float | bool = True,
     start: Hyperparameters | None = None,
-    steps: int = fitting.STEPS,
+    steps: Count = fitting.STEPS,
 ) -> Model:
     """Fit co-kriging to estimates at ordered levels; with one level it is stochastic kriging.
 
@@ -88,86 +96,86 @@ def fit_cokriging(
             entries get a neutral value.
         steps: the most evaluations of the likelihood in each stage of the fit.
 
-    >>> import numpy as np
-    >>> x = np.linspace(0, 1, 8)[:, None]
-    >>> y = np.sin(4 * x) + np.array([0.0, 1.0])
-    >>> model = fit_cokriging(x, y, np.tile(1e-4 * np.eye(2), (8, 1, 1)))
-    >>> mean, variance = model.predict([[0.5]])
-    >>> print(np.asarray(mean).round(1))
-    [[0.9 1.9]]
+    Returns:
+        The posterior, with one output a level.
+
+    Examples:
+        >>> x = np.linspace(0, 1, 8)[:, None]
+        >>> y = np.sin(4 * x) + np.array([0.0, 1.0])
+        >>> model = fit_cokriging(x, y, np.tile(1e-4 * np.eye(2), (8, 1, 1)))
+        >>> mean, variance = model.predict([[0.5]])
+        >>> print(np.asarray(mean).round(1))
+        [[0.9 1.9]]
     """
-    arrays = check_data(x, y, noise, observed, bounds, mean, trend)
-    check_kernel(kernel)
-    check_count("steps", steps, 0)
-    if not 0 <= penalty < math.inf:
-        raise ValueError(f"penalty must be True, False or a positive number; got {penalty!r}")
+    observations = as_observations(x, y, noise, observed, bounds, mean, trend)
+    as_choice("kernel", kernel, KERNELS)
+    steps = as_length("steps", steps, 0)
+    if isinstance(penalty, bool | np.bool_):
+        penalty = PENALTY if penalty else 0
+    step = as_floats("penalty", penalty) if as_size("penalty", penalty) else None
     if start is not None:
-        start = check_hyperparameters("start", start, *_sizes(arrays), exact=False)
-    step = as_floats(30 if penalty is True else penalty) if penalty else None
-    return _fit(arrays, start, kernel, trend, prior, step, steps)
+        start = as_hyperparameters("start", start, *observations.sizes, exact=False)
+    return _fit(observations, start, step, kernel=kernel, prior=bool(prior), steps=steps)
 
 
 def cokriging(
-    x: Any,
-    y: Any,
-    noise: Any,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike,
     hyperparameters: Hyperparameters,
     *,
-    observed: Any = None,
-    bounds: Any = None,
+    observed: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
     kernel: str = "matern52",
     trend: Trend = "constant",
-    mean: Any = None,
+    mean: ArrayLike | None = None,
 ) -> Model:
-    """The model of `fit_cokriging` at given hyperparameters, and differentiable in them.
+    """Return the model of `fit_cokriging` at given hyperparameters, and differentiable in them.
 
-    >>> given = Hyperparameters(lengthscales=[[1.0]], variances=[1.0])
-    >>> model = cokriging([[0.0]], [[2.0]], [[[1.0]]], given, mean=0.0)
-    >>> print(*(f"{value.item():.2f}" for value in model.predict([[0.0]])))
-    1.00 0.50
+    The other arguments are those of `fit_cokriging`.
+
+    Examples:
+        >>> given = Hyperparameters(lengthscales=[[1.0]], variances=[1.0])
+        >>> model = cokriging([[0.0]], [[2.0]], [[[1.0]]], given, mean=0.0)
+        >>> print(*(f"{value.item():.2f}" for value in model.predict([[0.0]])))
+        1.00 0.50
     """
-    arrays = check_data(x, y, noise, observed, bounds, mean, trend)
-    check_kernel(kernel)
-    given = check_hyperparameters("hyperparameters", hyperparameters, *_sizes(arrays), exact=True)
-    return _build(arrays, given, kernel, trend)
+    observations = as_observations(x, y, noise, observed, bounds, mean, trend)
+    as_choice("kernel", kernel, KERNELS)
+    given = as_hyperparameters("hyperparameters", hyperparameters, *observations.sizes, exact=True)
+    return _build(observations, given, kernel=kernel)
 
 
-def _sizes(arrays: tuple[Any, ...]) -> tuple[int, int]:
-    x, y, *_ = arrays
-    return y.shape[1], x.shape[1]
-
-
-def check_hyperparameters(name: str, given: Any, m: int, d: int, exact: bool) -> Hyperparameters:
+def as_hyperparameters(name: str, given: Any, m: int, d: int, exact: bool) -> Hyperparameters:
     """A start need not be `exact`: whatever is unusable in it gets replaced."""
     check_kind(name, given, Hyperparameters)
-    given = Hyperparameters(*map(as_floats, (given.lengthscales, given.variances, given.rho)))
-    check_shape(f"{name}.lengthscales", given.lengthscales, (m, d), "levels by dimensions")
-    check_shape(f"{name}.variances", given.variances, (m,), "one for each level")
-    check_shape(f"{name}.rho", given.rho, (m - 1,), "one for each level after the first")
-    if exact:
-        check_positive(f"{name}.lengthscales", given.lengthscales)
-        check_positive(f"{name}.variances", given.variances)
-        check_finite(f"{name}.rho", given.rho)
-    return given
+    check = as_positive if exact else as_shaped
+    rho = as_shaped(f"{name}.rho", given.rho, (m - 1,), "one for each level after the first")
+    check_finite(f"{name}.rho", rho, exact)
+    return Hyperparameters(
+        check(f"{name}.lengthscales", given.lengthscales, (m, d), "levels by dimensions"),
+        check(f"{name}.variances", given.variances, (m,), "one for each level"),
+        rho,
+    )
 
 
-@partial(jax.jit, static_argnames=("kernel", "trend"))
-def _build(arrays: tuple[Any, ...], given: Hyperparameters, kernel: str, trend: Trend) -> Model:
-    data = standardize(trend, *arrays)
+@model_jit
+def _build(observations: Observations, given: Hyperparameters, *, kernel: str) -> Model:
+    data = standardize(observations)
     return condition(data, _process(_to_free(given, data), data, kernel), given)
 
 
-@partial(jax.jit, static_argnames=("kernel", "trend", "prior", "steps"))
+@model_jit
 def _fit(
-    arrays: tuple[Any, ...],
+    observations: Observations,
     start: Hyperparameters | None,
-    kernel: str,
-    trend: Trend,
-    prior: bool,
     penalty: Array | None,
+    *,
+    kernel: str,
+    prior: bool,
     steps: int,
 ) -> Model:
-    data = standardize(trend, *arrays)
+    data = standardize(observations)
     fixed, start = jax.lax.stop_gradient((data, start))
     if start is None:
         free = _fit_each_level(fixed, kernel, prior, steps)
@@ -250,10 +258,10 @@ def _process(free: _Free, data: Data, kernel: str) -> Mixture:
 
 
 def _to_free(given: Hyperparameters, data: Data) -> _Free:
-    rho = given.rho * data.scale[:-1] / data.scale[1:]
+    rho = jnp.asarray(given.rho) * data.scale[:-1] / data.scale[1:]
     return _Free(
-        jnp.log(given.lengthscales / data.width[None]),
-        jnp.log(given.variances / data.scale / data.scale),
+        jnp.log(jnp.asarray(given.lengthscales) / data.width[None]),
+        jnp.log(jnp.asarray(given.variances) / data.scale / data.scale),
         jnp.concatenate([jnp.ones(1, rho.dtype), rho]),
     )
 

@@ -12,6 +12,7 @@ from jaxquant.kriging._data import Data
 from jaxquant.kriging._process import Mixture
 from jaxquant.kriging.fitting import descend_keeping
 
+PENALTY = 30.0  # the default step of the schedule
 _SLABS = 7  # each gives one start, and the design gives another
 _DESCENT_STEPS = 12
 _ROUNDS = 4  # the cap on penalized fits: the coefficient reaches 1, 3, 6 and 10 times its step

@@ -1,16 +1,13 @@
 """A model's data: cleared of padding, and put in the unit cube with unit variance."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxquant._pytree import PyTree, static
+from jaxquant._tracing import Snapshot
+from jaxquant.kriging._observations import Observations
 from jaxquant.kriging.solver import Solution, solve
-
-Trend = str | Callable[[Array], Any]
 
 
 class Data(PyTree):
@@ -24,7 +21,8 @@ class Data(PyTree):
     bounds: Float[Array, "d 2"]
     offset: Float[Array, "m"]
     scale: Float[Array, "m"]
-    trend: Trend | None = static()  # None when the mean is known
+    function: Snapshot | None
+    trend: str = static()
     levels: int = static()  # how many of the first outputs are quantiles, in rising order
 
     @property
@@ -58,7 +56,7 @@ class Data(PyTree):
 
     def features_at(self, x: Float[Array, "q d"]) -> Float[Array, "q p"]:
         """The trend's functions, at points in the user's units."""
-        return _features(self.trend, x, self.bounds)
+        return _features(self.trend, self.function, x, self.bounds)
 
     def basis(self, features: Float[Array, "q p"]) -> Float[Array, "m q columns"]:
         """Each output has its own coefficients. Any chain of trends spans the same space."""
@@ -82,16 +80,10 @@ def stand_ins(active: Bool[Array, "m"]) -> Int[Array, "m"]:
     return jnp.max(jnp.where(below, index[None, :], jnp.argmax(active)), axis=1)
 
 
-def standardize(
-    trend: Trend,
-    x: Array,
-    y: Array,
-    noise: Array,
-    observed: Array,
-    bounds: Array | None,
-    mean: Array | None,
-) -> Data:
-    """Takes the results of `check_data`. The units are constants to differentiation."""
+def standardize(given: Observations) -> Data:
+    """The units are constants to differentiation."""
+    x, y, noise, observed = given.x, given.y, given.noise, given.observed
+    bounds, mean = given.bounds, given.mean
     used = observed.any(axis=1)
     # Padding moves to a real point, where the user's trend is sure to be defined.
     x = jnp.where(used[:, None], x, jnp.where(used.any(), x[jnp.argmax(used)], 0)[None])
@@ -104,18 +96,18 @@ def standardize(
     centre = jax.lax.stop_gradient(_average(y, observed)) if mean is None else mean
     scale = _scale(*jax.lax.stop_gradient((y - centre[None], noise)), observed)
     # The user's basis need not hold a constant, and then a shift would change the model.
-    offset = jnp.zeros_like(centre) if callable(trend) else centre
-    fitted_trend = trend if mean is None else None
+    offset = jnp.zeros_like(centre) if given.trend == "function" else centre
     return Data(
         x=_to_unit(x, bounds),
         y=jnp.where(observed, (y - offset[None]) / scale[None], 0),
         noise=noise / scale[None, :, None] / scale[None, None, :],
         observed=observed,
-        features=_features(fitted_trend, x, bounds),
+        features=_features(given.trend, given.function, x, bounds),
         bounds=bounds,
         offset=offset,
         scale=scale,
-        trend=fitted_trend,
+        function=given.function,
+        trend=given.trend,
         levels=y.shape[1],
     )
 
@@ -142,12 +134,9 @@ def _to_unit(x: Array, bounds: Array) -> Array:
     return (x - bounds[None, :, 0]) / _width(bounds)[None]
 
 
-def _features(trend: Trend | None, x: Array, bounds: Array) -> Array:
-    if callable(trend):
-        features = jax.vmap(lambda point: jnp.atleast_1d(jnp.asarray(trend(point), x.dtype)))(x)
-        if features.ndim != 2:
-            raise ValueError(f"trend must map a point to a vector; got shape {features.shape[1:]}")
-        return features
+def _features(trend: str, function: Snapshot | None, x: Array, bounds: Array) -> Array:
+    if function is not None:
+        return jax.vmap(function)(x)
     ones = jnp.ones((len(x), 1), x.dtype)
     if trend == "linear":
         middle = bounds.mean(axis=1)

@@ -7,28 +7,37 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxquant._checks import (
+    ArrayLike,
+    BoundsLike,
+    Count,
+    as_choice,
+    as_length,
+    check_shape,
+)
 from jaxquant._pytree import PyTree, static
 from jaxquant.kriging import fitting
-from jaxquant.kriging._checks import check_count, check_data, check_kernel, check_shape
-from jaxquant.kriging._cokriging import Hyperparameters, check_hyperparameters
-from jaxquant.kriging._data import Data, Trend, standardize
+from jaxquant.kriging._cokriging import Hyperparameters, as_hyperparameters
+from jaxquant.kriging._data import Data, standardize
 from jaxquant.kriging._model import Model, condition
+from jaxquant.kriging._observations import Observations, Trend, as_observations
+from jaxquant.kriging.compiling import model_jit
 from jaxquant.kriging.kernels import KERNELS
 
 
 def fit_gradient_kriging(
-    x: Any,
-    y: Any,
-    noise: Any,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike,
     *,
-    observed: Any = None,
-    bounds: Any = None,
+    observed: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
     kernel: str = "matern52",
     trend: Trend = "constant",
-    mean: Any = None,
+    mean: ArrayLike | None = None,
     prior: bool = True,
     start: Hyperparameters | None = None,
-    steps: int = fitting.STEPS,
+    steps: Count = fitting.STEPS,
 ) -> Model:
     """Fit one response to estimates of its value and its gradient.
 
@@ -37,48 +46,51 @@ def fit_gradient_kriging(
     kernel's derivatives: cov(∂Z(a)/∂a_i, ∂Z(b)/∂b_j) = ∂²k(a, b)/∂a_i∂b_j. The model predicts one
     output, the value. The other arguments are those of `fit_cokriging`.
     """
-    arrays = _check(x, y, noise, observed, bounds, mean, trend, kernel)
-    check_count("steps", steps, 0)
+    observations = _as_observations(x, y, noise, observed, bounds, mean, trend, kernel)
+    steps = as_length("steps", steps, 0)
     if start is not None:
-        start = check_hyperparameters("start", start, 1, arrays[0].shape[1], exact=False)
-    return _fit(arrays, start, kernel, trend, prior, steps)
+        start = as_hyperparameters("start", start, 1, observations.x.shape[1], exact=False)
+    return _fit(observations, start, kernel=kernel, prior=bool(prior), steps=steps)
 
 
 def gradient_kriging(
-    x: Any,
-    y: Any,
-    noise: Any,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike,
     hyperparameters: Hyperparameters,
     *,
-    observed: Any = None,
-    bounds: Any = None,
+    observed: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
     kernel: str = "matern52",
     trend: Trend = "constant",
-    mean: Any = None,
+    mean: ArrayLike | None = None,
 ) -> Model:
-    """The model of `fit_gradient_kriging` at given hyperparameters, and differentiable in them.
+    """Return the model of `fit_gradient_kriging` at given hyperparameters.
 
-    >>> given = Hyperparameters(lengthscales=[[10.0]], variances=[100.0])
-    >>> model = gradient_kriging([[0.0]], [[1.0, 2.0]], jnp.zeros((1, 2, 2)), given)
-    >>> print(f"{model.predict_mean([[0.1]]).item():.2f}")  # one point, and its slope
-    1.20
+    It is differentiable in them. The other arguments are those of `fit_gradient_kriging`.
+
+    Examples:
+        >>> given = Hyperparameters(lengthscales=[[10.0]], variances=[100.0])
+        >>> model = gradient_kriging([[0.0]], [[1.0, 2.0]], jnp.zeros((1, 2, 2)), given)
+        >>> print(f"{model.predict_mean([[0.1]]).item():.2f}")  # one point, and its slope
+        1.20
     """
-    arrays = _check(x, y, noise, observed, bounds, mean, trend, kernel)
-    d = arrays[0].shape[1]
-    given = check_hyperparameters("hyperparameters", hyperparameters, 1, d, exact=True)
-    return _build(arrays, given, kernel, trend)
+    observations = _as_observations(x, y, noise, observed, bounds, mean, trend, kernel)
+    d = observations.x.shape[1]
+    given = as_hyperparameters("hyperparameters", hyperparameters, 1, d, exact=True)
+    return _build(observations, given, kernel=kernel)
 
 
-def _check(
+def _as_observations(
     x: Any, y: Any, noise: Any, observed: Any, bounds: Any, mean: Any, trend: Any, kernel: Any
-) -> tuple[Any, ...]:
-    check_kernel(kernel)
+) -> Observations:
+    as_choice("kernel", kernel, KERNELS)
     if mean is not None:
         check_shape("mean", mean, (), "one number for the value")
-    arrays = check_data(x, y, noise, observed, bounds, mean, trend)
-    n, d = arrays[0].shape
-    check_shape("y", arrays[1], (n, 1 + d), "a value and its gradient for each point")
-    return arrays
+    observations = as_observations(x, y, noise, observed, bounds, mean, trend)
+    n, d = observations.x.shape
+    check_shape("y", observations.y, (n, 1 + d), "a value and its gradient for each point")
+    return observations
 
 
 class _Differentiated(PyTree):
@@ -138,9 +150,9 @@ class _GradientData(Data):
         return features.reshape(len(features), self.y.shape[1], -1).transpose(1, 0, 2)
 
 
-def _standardize(trend: Trend, arrays: tuple[Any, ...]) -> Data:
+def _standardize(observations: Observations) -> Data:
     """A derivative's units follow from those of the value and the box."""
-    apart, y = standardize(trend, *arrays), arrays[1]
+    apart, y = standardize(observations), observations.y
     scale = apart.scale[0] / jnp.append(1, apart.width)
     offset, ratio = apart.offset.at[1:].set(0), apart.scale / scale
     data = _GradientData(**vars(apart)).replace(
@@ -154,26 +166,27 @@ def _standardize(trend: Trend, arrays: tuple[Any, ...]) -> Data:
 
 
 def _process(given: Hyperparameters, data: Data, kernel: str) -> _Differentiated:
-    log_variance = jnp.log(given.variances[0] / data.scale[0] / data.scale[0])
-    return _Differentiated(jnp.log(given.lengthscales[0] / data.width), log_variance, kernel)
+    lengthscales, variances = jnp.asarray(given.lengthscales), jnp.asarray(given.variances)
+    log_variance = jnp.log(variances[0] / data.scale[0] / data.scale[0])
+    return _Differentiated(jnp.log(lengthscales[0] / data.width), log_variance, kernel)
 
 
-@partial(jax.jit, static_argnames=("kernel", "trend"))
-def _build(arrays: tuple[Any, ...], given: Hyperparameters, kernel: str, trend: Trend) -> Model:
-    data = _standardize(trend, arrays)
+@model_jit
+def _build(observations: Observations, given: Hyperparameters, *, kernel: str) -> Model:
+    data = _standardize(observations)
     return condition(data, _process(given, data, kernel), given)
 
 
-@partial(jax.jit, static_argnames=("kernel", "trend", "prior", "steps"))
+@model_jit
 def _fit(
-    arrays: tuple[Any, ...],
+    observations: Observations,
     start: Hyperparameters | None,
+    *,
     kernel: str,
-    trend: Trend,
     prior: bool,
     steps: int,
 ) -> Model:
-    data = _standardize(trend, arrays)
+    data = _standardize(observations)
     fixed, start = jax.lax.stop_gradient((data, start))
 
     def loss(process: _Differentiated) -> Array:

@@ -8,27 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxquant.estimators.noise import section_statistic
-from jaxquant.estimators.risk import sample_quantile
-from jaxquant.kriging._checks import (
+from jaxquant._checks import (
+    ArrayLike,
+    Count,
     as_array,
     as_design,
     as_floats,
+    as_length,
+    as_levels,
+    as_mask,
     check_finite,
     check_replications,
-    check_shape,
+    is_traced,
 )
+from jaxquant.estimators.noise import section_statistic
+from jaxquant.estimators.risk import sample_quantile
 from jaxquant.kriging._lmc import fit_lmc
 from jaxquant.kriging._model import Model
 
 
 def fit_joint(
-    x: Any,
-    samples: Any,
-    level: Any,
+    x: ArrayLike,
+    samples: ArrayLike,
+    level: ArrayLike,
     *,
-    where: Any = None,
-    sections: int = 10,
+    where: ArrayLike | None = None,
+    sections: Count = 10,
     kernel: str = "gaussian",
     **options: Any,
 ) -> Model:
@@ -45,48 +50,54 @@ def fit_joint(
         where: which replications exist, `[n, r]`. A point with fewer than two is left out.
         sections: how many the replications are dealt into, to estimate the noise.
         kernel: by default the paper's, which assumes very smooth outputs.
+        **options: further options of `fit_lmc`, such as `bounds` and `prior`.
 
-    >>> x = np.linspace(0, 1, 8)[:, None]
-    >>> samples = 4 * x + np.random.default_rng(0).normal(size=(8, 1000))
-    >>> mean, variance = fit_joint(x, samples, 0.9).predict([[0.5]])
-    >>> print(np.asarray(mean).round(1))
-    [[3.3 2. ]]
+    Returns:
+        The posterior, with one output a level and then the mean.
+
+    Examples:
+        >>> x = np.linspace(0, 1, 8)[:, None]
+        >>> samples = 4 * x + np.random.default_rng(0).normal(size=(8, 1000))
+        >>> mean, variance = fit_joint(x, samples, 0.9).predict([[0.5]])
+        >>> print(np.asarray(mean).round(1))
+        [[3.3 2. ]]
     """
     x = as_design(x)
     y, noise = joint_estimates(samples, level, where=where, sections=sections)
     if len(x) < 2 or len(y) != len(x):
         raise ValueError(
-            f"x and samples need a row for each of 2 or more points; got {len(x)} and {len(y)}"
+            f"x and samples need a row for each of 2 or more points, got {len(x)} and {len(y)}"
         )
     observed = None
     if where is not None:
-        observed = (as_array(where, bool).sum(axis=1, keepdims=True) > 1).repeat(y.shape[1], axis=1)
+        counts = as_array("where", where, bool).sum(axis=1, keepdims=True)
+        observed = (counts > 1).repeat(y.shape[1], axis=1)
     model = fit_lmc(x, y, noise, observed=observed, kernel=kernel, **options)
     return model.replace(_data=model._data.replace(levels=y.shape[1] - 1))
 
 
 def joint_estimates(
-    samples: Any, level: Any, *, where: Any = None, sections: int = 10
+    samples: ArrayLike, level: ArrayLike, *, where: ArrayLike | None = None, sections: Count = 10
 ) -> tuple[Float[Array, "n m"], Float[Array, "n m m"]]:
-    """The sample quantile and mean of each row of `samples[n, r]`, and their covariance.
+    """Return the sample quantiles and mean at each point, and their covariance.
 
     The quantile's variance comes from sectioning (eq. 4 of Wang and Ng, 2017), the mean's from
     the sample variance, and their correlation from the sections' quantiles and means (eq. 7).
+    The arguments are those of `fit_joint`.
+
+    Returns:
+        The estimates `y[n, m]`, with the mean last, and their covariance `noise[n, m, m]`.
     """
-    samples, level = as_floats(samples), as_floats(level)
+    samples, levels = as_floats("samples", samples), as_levels("level", level).reshape(-1)
     if samples.ndim != 2:
-        raise ValueError(f"samples must have shape (points, replications); got {samples.shape}")
-    if level.ndim > 1 or not level.size:
-        raise ValueError(f"level must be a number or a list of them; got shape {level.shape}")
-    level = level.reshape(-1)
-    check_replications("samples", samples.shape[1], sections, level)
-    if isinstance(level, np.ndarray) and np.any(np.diff(level) <= 0):
-        raise ValueError(f"level must be in rising order; got {level}")
-    where = np.ones(samples.shape, bool) if where is None else as_array(where, bool)
-    check_shape("where", where, samples.shape, "like samples")
-    if isinstance(where, np.ndarray):
-        check_finite("samples", samples, where)
-    return _estimate(samples, level, where, int(sections))
+        raise ValueError(f"samples must have shape (points, replications), got {samples.shape}")
+    if not levels.size or not (is_traced(levels) or np.all(np.diff(levels) > 0)):
+        raise ValueError(f"level must be in rising order, one number or more, got {level}")
+    sections = as_length("sections", sections, 2)
+    check_replications("samples", samples.shape[1], sections, levels)
+    where = as_mask("where", where, samples.shape, "like samples")
+    check_finite("samples", samples, where)
+    return _estimate(samples, levels, where, sections)
 
 
 @partial(jax.jit, static_argnames="sections")

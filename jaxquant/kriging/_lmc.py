@@ -1,6 +1,5 @@
 """The linear model of coregionalization: each output mixes the same independent processes."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,32 +7,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxquant._checks import (
+    ArrayLike,
+    BoundsLike,
+    Count,
+    as_choice,
+    as_length,
+    as_positive,
+    as_shaped,
+    check_finite,
+    check_kind,
+)
 from jaxquant._pytree import PyTree
 from jaxquant.kriging import fitting
-from jaxquant.kriging._checks import (
-    as_floats,
-    check_count,
-    check_data,
-    check_finite,
-    check_kernel,
-    check_kind,
-    check_positive,
-    check_shape,
-)
-from jaxquant.kriging._data import Data, Trend, standardize
+from jaxquant.kriging._data import Data, standardize
 from jaxquant.kriging._model import Model, condition
+from jaxquant.kriging._observations import Observations, Trend, as_observations
 from jaxquant.kriging._process import Mixture
+from jaxquant.kriging.compiling import model_jit
+from jaxquant.kriging.kernels import KERNELS
 
 
 class LMCHyperparameters(PyTree):
-    """Of the linear model of coregionalization with m outputs, in the user's units.
+    """Those of the linear model of coregionalization with m outputs, in the user's units.
 
-    Process c has unit variance and `lengthscales[c]`, of shape `[m, d]`, and enters output l times
-    `loadings[l, c]`, of shape `[m, m]`: the matrix A of Wang and Ng (2017).
+    Attributes:
+        lengthscales: A row for each of the m processes, which have unit variance, `[m, d]`.
+        loadings: The matrix A of Wang and Ng (2017), `[m, m]`: process c enters output l times
+            `loadings[l, c]`.
     """
 
-    lengthscales: Any
-    loadings: Any
+    lengthscales: ArrayLike
+    loadings: ArrayLike
 
 
 class _Free(NamedTuple):
@@ -44,18 +49,18 @@ class _Free(NamedTuple):
 
 
 def fit_lmc(
-    x: Any,
-    y: Any,
-    noise: Any,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike,
     *,
-    observed: Any = None,
-    bounds: Any = None,
+    observed: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
     kernel: str = "matern52",
     trend: Trend = "constant",
-    mean: Any = None,
+    mean: ArrayLike | None = None,
     prior: bool = True,
     start: LMCHyperparameters | None = None,
-    steps: int = fitting.STEPS,
+    steps: Count = fitting.STEPS,
 ) -> Model:
     """Fit Z(x) = trend + A η(x) to any outputs, where each process η_c has its own lengthscales.
 
@@ -63,65 +68,67 @@ def fit_lmc(
     order. The arguments are those of `fit_cokriging`; `model.correlation` is the fitted
     cross-correlation.
     """
-    arrays = check_data(x, y, noise, observed, bounds, mean, trend)
-    check_kernel(kernel)
-    check_count("steps", steps, 0)
-    start = None if start is None else _check("start", start, arrays)
-    return _fit(arrays, start, kernel, trend, prior, steps)
+    observations = as_observations(x, y, noise, observed, bounds, mean, trend)
+    as_choice("kernel", kernel, KERNELS)
+    steps = as_length("steps", steps, 0)
+    if start is not None:
+        start = _as_hyperparameters("start", start, *observations.sizes, exact=False)
+    return _fit(observations, start, kernel=kernel, prior=bool(prior), steps=steps)
 
 
 def lmc(
-    x: Any,
-    y: Any,
-    noise: Any,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike,
     hyperparameters: LMCHyperparameters,
     *,
-    observed: Any = None,
-    bounds: Any = None,
+    observed: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
     kernel: str = "matern52",
     trend: Trend = "constant",
-    mean: Any = None,
+    mean: ArrayLike | None = None,
 ) -> Model:
-    """The model of `fit_lmc` at given hyperparameters, and differentiable in them.
+    """Return the model of `fit_lmc` at given hyperparameters, differentiable in them.
 
-    >>> given = LMCHyperparameters(lengthscales=[[1.0], [1.0]], loadings=[[1.0, 0.0], [3.0, 4.0]])
-    >>> model = lmc([[0.0]], [[1.0, 2.0]], [np.eye(2)], given)
-    >>> print(f"{model.correlation[0, 1]:.2f}")
-    0.60
+    The other arguments are those of `fit_cokriging`.
+
+    Examples:
+        >>> given = LMCHyperparameters(lengthscales=[[1.0], [1.0]], loadings=[[1.0, 0.0], [3.0, 4.0]])
+        >>> model = lmc([[0.0]], [[1.0, 2.0]], [np.eye(2)], given)
+        >>> print(f"{model.correlation[0, 1]:.2f}")
+        0.60
     """
-    arrays = check_data(x, y, noise, observed, bounds, mean, trend)
-    check_kernel(kernel)
-    given = _check("hyperparameters", hyperparameters, arrays)
-    check_positive("hyperparameters.lengthscales", given.lengthscales)
-    check_finite("hyperparameters.loadings", given.loadings)
-    return _build(arrays, given, kernel, trend)
+    observations = as_observations(x, y, noise, observed, bounds, mean, trend)
+    as_choice("kernel", kernel, KERNELS)
+    given = _as_hyperparameters("hyperparameters", hyperparameters, *observations.sizes, exact=True)
+    return _build(observations, given, kernel=kernel)
 
 
-def _check(name: str, given: Any, arrays: tuple[Any, ...]) -> LMCHyperparameters:
-    d, m = arrays[0].shape[1], arrays[1].shape[1]
+def _as_hyperparameters(name: str, given: Any, m: int, d: int, exact: bool) -> LMCHyperparameters:
     check_kind(name, given, LMCHyperparameters)
-    given = LMCHyperparameters(as_floats(given.lengthscales), as_floats(given.loadings))
-    check_shape(f"{name}.lengthscales", given.lengthscales, (m, d), "processes by dimensions")
-    check_shape(f"{name}.loadings", given.loadings, (m, m), "outputs by processes")
-    return given
+    check = as_positive if exact else as_shaped
+    lengthscales = check(f"{name}.lengthscales", given.lengthscales, (m, d), "a row a process")
+    loadings = as_shaped(f"{name}.loadings", given.loadings, (m, m), "outputs by processes")
+    check_finite(f"{name}.loadings", loadings, exact)
+    return LMCHyperparameters(lengthscales, loadings)
 
 
-@partial(jax.jit, static_argnames=("kernel", "trend"))
-def _build(arrays: tuple[Any, ...], given: LMCHyperparameters, kernel: str, trend: Trend) -> Model:
-    data = standardize(trend, *arrays).replace(levels=0)
+@model_jit
+def _build(observations: Observations, given: LMCHyperparameters, *, kernel: str) -> Model:
+    data = standardize(observations).replace(levels=0)
     return condition(data, _process(_to_free(given, data), kernel), given)
 
 
-@partial(jax.jit, static_argnames=("kernel", "trend", "prior", "steps"))
+@model_jit
 def _fit(
-    arrays: tuple[Any, ...],
+    observations: Observations,
     start: LMCHyperparameters | None,
+    *,
     kernel: str,
-    trend: Trend,
     prior: bool,
     steps: int,
 ) -> Model:
-    data = standardize(trend, *arrays).replace(levels=0)
+    data = standardize(observations).replace(levels=0)
     fixed, start = jax.lax.stop_gradient((data, start))
 
     def loss(free: _Free) -> Array:
@@ -167,6 +174,5 @@ def _process(free: _Free, kernel: str) -> Mixture:
 
 
 def _to_free(given: LMCHyperparameters, data: Data) -> _Free:
-    return _Free(
-        jnp.log(given.lengthscales / data.width[None]), given.loadings / data.scale[:, None]
-    )
+    lengthscales, loadings = jnp.asarray(given.lengthscales), jnp.asarray(given.loadings)
+    return _Free(jnp.log(lengthscales / data.width[None]), loadings / data.scale[:, None])

@@ -1,79 +1,81 @@
 """The data of gradient-enhanced kriging, by differentiating a simulator."""
 
-from collections.abc import Callable
 from functools import partial
-from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxquant.estimators import quantile, smoothed_quantile
-from jaxquant.estimators.noise import section_covariance
-from jaxquant.kriging._checks import (
+from jaxquant._checks import (
+    ArrayLike,
+    Count,
+    JaxSimulator,
+    KeyLike,
+    Scalar,
     as_design,
-    as_floats,
-    check_count,
+    as_key,
+    as_length,
+    as_scalar_function,
+    as_traced_level,
     check_finite,
     check_replications,
-    check_shape,
 )
+from jaxquant._tracing import Snapshot, bounded_jit
+from jaxquant.estimators import quantile, smooth_quantile
+from jaxquant.estimators.noise import section_covariance
 
 
 def gradient_estimates(
-    simulator: Callable[..., Any],
-    x: Any,
+    simulator: JaxSimulator,
+    x: ArrayLike,
     *,
-    reps: int,
-    key: Any,
-    level: Any = None,
-    sections: int = 10,
+    reps: Count,
+    key: KeyLike,
+    level: Scalar | None = None,
+    sections: Count = 10,
 ) -> tuple[Float[Array, "n m"], Float[Array, "n m m"]]:
-    """Run `simulator(key, x)` `reps` times at each of the points `x[n, d]`, and differentiate it.
+    """Simulate at each point and differentiate the runs, for `fit_gradient_kriging`.
 
-    Returns `y[n, 1 + d]`, the mean (or the quantile at `level`) followed by its gradient, and their
-    covariance `noise[n, 1 + d, 1 + d]`. A quantile's gradient, E[∇loss | loss = quantile], is
-    averaged over the neighbouring order statistics, and its noise comes from sectioning.
+    A quantile's gradient, E[∇loss | loss = quantile], is averaged over the neighbouring order
+    statistics, and its noise comes from sectioning. The gradients are right only if the loss is
+    Lipschitz in x for each fixed key: a count or an indicator has slope zero along every path.
 
-    The gradients are right only if the loss is Lipschitz in x for each fixed key: a count or an
-    indicator has slope zero along every path.
+    Args:
+        simulator: `simulator(key, x)`, a JAX function that returns one run's output.
+        x: The design, `[n, d]`.
+        reps: The runs at each point.
+        key: A seed or a JAX random key.
+        level: The quantile's level; None gives the mean.
+        sections: How many sections estimate a quantile's noise.
 
-    >>> def loss(key, x):
-    ...     return x[0] ** 2 + jax.random.normal(key)
-    >>> y, noise = gradient_estimates(loss, [[3.0]], reps=1000, key=0)
-    >>> print(np.asarray(y).round())
-    [[9. 6.]]
+    Returns:
+        `y[n, 1 + d]`, the mean or quantile followed by its gradient, and their covariance
+        `noise[n, 1 + d, 1 + d]`.
+
+    Examples:
+        >>> def loss(key, x):
+        ...     return x[0] ** 2 + jax.random.normal(key)
+        >>> y, noise = gradient_estimates(loss, [[3.0]], reps=1000, key=0)
+        >>> print(np.asarray(y).round())
+        [[9. 6.]]
     """
-    x = as_design(x)
+    x, reps, level = as_design(x), as_length("reps", reps, 2), as_traced_level(level)
     check_finite("x", x)
-    check_count("reps", reps, 2)
+    sections = reps if level is None else as_length("sections", sections, 2)
     if level is not None:
-        level = as_floats(level)
-        check_shape("level", level, (), "one number")
-        check_replications("reps", int(reps), sections, level)
-    key = jax.random.key(int(key)) if isinstance(key, Integral) else key
-    if jax.tree_util.treedef_is_leaf(jax.tree.structure(simulator)):
-        simulator = Partial(simulator)
-    return _estimate(simulator, x, key, level, int(reps), sections)
+        check_replications("reps", reps, sections, level)
+    keys = jax.random.split(as_key(key), len(x))
+    traced = as_scalar_function("simulator(key, x)", simulator, keys, x)
+    return _estimate(traced, x, keys, level, reps=reps, sections=sections)
 
 
-@partial(jax.jit, static_argnames=("reps", "sections"))
+@bounded_jit
 def _estimate(
-    simulator: Callable[..., Any],
-    x: Array,
-    key: Array,
-    level: Array | None,
-    reps: int,
-    sections: int,
+    simulator: Snapshot, x: Array, keys: Array, level: Array | None, *, reps: int, sections: int
 ) -> tuple[Array, Array]:
     def loss(point: Array, key: Array) -> tuple[Array, Array]:
-        value = jnp.asarray(simulator(key, point), point.dtype)
-        if value.size != 1:
-            raise ValueError(f"simulator must return one number; got shape {value.shape}")
-        return value.reshape(()), value.reshape(())
+        return (simulator(key, point),) * 2
 
     def estimate(point: Array, key: Array) -> tuple[Array, Array]:
         # Forward mode passes through while loops, which simulators are full of.
@@ -82,7 +84,7 @@ def _estimate(
         runs = jnp.column_stack([values, gradients])
         return _of_mean(runs) if level is None else _of_quantile(runs, level, sections)
 
-    return jax.lax.map(lambda pair: estimate(*pair), (x, jax.random.split(key, len(x))))
+    return jax.lax.map(lambda pair: estimate(*pair), (x, keys))
 
 
 def _of_mean(runs: Array) -> tuple[Array, Array]:
@@ -93,7 +95,7 @@ def _of_mean(runs: Array) -> tuple[Array, Array]:
 def _of_quantile(runs: Array, level: Array, sections: int) -> tuple[Array, Array]:
     # Sections keep the whole sample's bandwidth. Their own, wider one would hide half the variance.
     tail = jnp.minimum(level, 1 - level)
-    smoothed = partial(smoothed_quantile, bandwidth=tail * (len(runs) * tail) ** -0.25)
+    smoothed = partial(smooth_quantile, bandwidth=tail * (len(runs) * tail) ** -0.25)
 
     def statistic(runs: Array, valid: Array | None) -> Array:
         weights = jax.grad(smoothed)(runs[:, 0], level, valid)

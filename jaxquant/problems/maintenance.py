@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxquant._checks import Count, as_count, as_length
 from jaxquant._pytree import PyTree, static
 
 DISCOUNT = 0.05  # a year, continuously compounded
@@ -25,16 +26,21 @@ OUTAGE = 60.0  # the cost of a failure; the spare part halves it once
 
 
 class Maintenance(PyTree):
-    """A net present value whose `level` quantile is to be maximized; see `maintenance`."""
+    """A net present value whose quantile is to be maximized; see `maintenance`.
+
+    Attributes:
+        simulator: `simulator(key, x)` is one run of the plan `x`.
+        bounds: The range of each of the five years.
+        level: The level of the quantile.
+    """
 
     simulator: Partial
     bounds: Float[ArrayLike, "5 2"]
     level: float = static()
 
-    def candidates(self, count: int, seed: int) -> Float[np.ndarray, "count 5"]:
+    def candidates(self, count: Count, seed: int) -> Float[np.ndarray, "n 5"]:
         """Draw `count` different plans at random from the 100,000."""
-        if not 1 <= count <= 10**5:
-            raise ValueError(f"count is {count}; expected a number from 1 to 100,000")
+        count = as_count("count", as_length("count", count), most=10**5)
         numbers = np.random.default_rng(seed).choice(10**5, count, replace=False)
         return np.stack(np.unravel_index(numbers, (10,) * 5), 1) + np.asarray(self.bounds)[:, 0]
 
@@ -48,9 +54,10 @@ def maintenance() -> Maintenance:
     winds down. The output is the discounted saving over a standing plan that meets the same
     lifetimes, replaces everything in year 50 and has no spare. No exact quantiles are known.
 
-    >>> problem = maintenance()
-    >>> problem.candidates(3, seed=0).shape
-    (3, 5)
+    Examples:
+        >>> problem = maintenance()
+        >>> problem.candidates(3, seed=0).shape
+        (3, 5)
     """
     return Maintenance(Partial(_net_present_value), np.array([[41.0, 50]] * 4 + [[11, 20]]), 0.4)
 

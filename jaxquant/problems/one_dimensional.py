@@ -4,39 +4,43 @@ from typing import Any
 
 from jaxtyping import ArrayLike
 
+from jaxquant._checks import as_bounds, as_choice
 from jaxquant.problems._normal import normal_problem
-from jaxquant.problems.problem import Problem, as_box
+from jaxquant.problems.problem import Problem
 
 
 def figure1() -> Problem:
-    """The paper's Figure 1: the 0.9 quantile, here on [0, 2], since the text gives no interval.
+    """Return the problem of Figure 1 in Wang, Ng and Haskell (2019): a 0.9 quantile.
 
+    The paper gives no interval; here it is [0, 2]. The noise is normal.
     The mean is sin(2.5x) sin(1.5x), and the variance is 0.01 + 0.25 (1 - sin(2.5x))².
     """
-    return normal_problem(_figure1, as_box((0, 2), 1), level=0.9)
+    return normal_problem(_figure1, as_bounds((0, 2)), level=0.9)
 
 
 def experiment1() -> Problem:
-    """Section 6.1.1: the 0.95 quantile on [0, 1]. The paper's budget is 1,000.
+    """Return Experiment 1 of Wang, Ng and Haskell (2019): a 0.95 quantile on [0, 1].
 
-    The mean is 5 (0.2 (x - 0.02) + 1) cos(13 (x - 0.02)), and the variance is 5x.
+    The mean is 5 (0.2 (x - 0.02) + 1) cos(13 (x - 0.02)), and the noise is normal with
+    variance 5x. The paper's budget is 1,000.
     """
-    return normal_problem(_experiment1, as_box((0, 1), 1), level=0.95)
+    return normal_problem(_experiment1, as_bounds((0, 1)), level=0.95)
 
 
 def experiment2(reading: str = "variance") -> Problem:
-    """Section 6.1.2: Experiment 1 with the noise v(x) = 10 (2 + sin(10πx - 0.5)).
+    """Return Experiment 2: `experiment1` with the noise v(x) = 10 (2 + sin(10πx - 0.5)).
 
     The paper calls v a variance, but its minimizer, 0.765, is that of a standard deviation:
     `reading` is `"variance"` or `"deviation"`.
 
-    >>> print(experiment2().minimizer.round(4), experiment2("deviation").minimizer.round(4))
-    [0.7604] [0.7648]
+    Examples:
+        >>> print(experiment2().minimizer.round(4), experiment2("deviation").minimizer.round(4))
+        [0.7604] [0.7648]
     """
     losses = {"variance": _experiment2_variance, "deviation": _experiment2_deviation}
-    if reading not in losses:
-        raise ValueError(f"reading is {reading!r}; expected 'variance' or 'deviation'")
-    return normal_problem(losses[reading], as_box((0, 1), 1), level=0.95)
+    return normal_problem(
+        losses[as_choice("reading", reading, losses)], as_bounds((0, 1)), level=0.95
+    )
 
 
 def _figure1(x: Any, z: ArrayLike) -> ArrayLike:

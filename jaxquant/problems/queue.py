@@ -1,15 +1,23 @@
 """The M/M/1 queue in its steady state, with a price on the server's speed."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxquant.problems.problem import Problem, as_box, check_level
+from jaxquant._checks import (
+    ArrayLike,
+    BoundsLike,
+    Scalar,
+    as_bounds,
+    as_level,
+    as_size,
+    check_shape,
+)
+from jaxquant.problems.problem import Problem
 
 _CUSTOMERS = 20
 
@@ -17,15 +25,15 @@ _CUSTOMERS = 20
 class Queue(Problem):
     """A problem that also knows its mean; see `mm1`."""
 
-    price: ArrayLike
+    price: Array | float
 
-    def mean(self, x: Any) -> Float[Array, "..."]:
-        """The true mean at `x[..., 1]`."""
+    def mean(self, x: ArrayLike) -> Float[Array, "..."]:
+        """Return the true mean at `x[..., 1]`."""
         rate = self._points(x)[..., 0]
         return 1 / (rate - 1) + self.price * rate
 
 
-def mm1(bounds: Any = (1.25, 4), level: float = 0.95, price: float = 1.0) -> Queue:
+def mm1(bounds: BoundsLike = (1.25, 4), level: Scalar = 0.95, price: Scalar = 1.0) -> Queue:
     """Choose the service rate x of a queue whose customers arrive at rate 1.
 
     The loss is the 20th customer's time in the system, plus `price` · x. The first customer's wait
@@ -34,28 +42,32 @@ def mm1(bounds: Any = (1.25, 4), level: float = 0.95, price: float = 1.0) -> Que
     mean is 1 / (x - 1), and its quantile -log(1 - level) / (x - 1). For a fixed key the loss is
     Lipschitz in x, and `jax.grad` of the simulator is unbiased for the slope of the mean.
 
-    >>> queue = mm1()
-    >>> print(f"{queue.mean([2.0]):.2f} {queue.quantile([2.0]):.2f} {queue.minimizer[0]:.2f}")
-    3.00 5.00 2.73
+    Args:
+        bounds: The range of the rate, above 1.
+        level: The quantile's level.
+        price: The cost of a unit of rate.
+
+    Examples:
+        >>> queue = mm1()
+        >>> print(f"{queue.mean([2.0]):.2f} {queue.quantile([2.0]):.2f} {queue.minimizer[0]:.2f}")
+        3.00 5.00 2.73
     """
-    box = as_box(bounds, 1)
-    check_level(level)
+    box, level, price = as_bounds(bounds), as_level("level", level), as_size("price", price)
+    check_shape("bounds", box, (1, 2), "one pair")
     if box[0, 0] <= 1:
-        raise ValueError(f"bounds is {box.tolist()}; expected rates above 1, for a stable queue")
-    if not 0 <= price < math.inf:
-        raise ValueError(f"price is {price}; expected a finite number >= 0")
+        raise ValueError(f"bounds must be rates above 1, for a stable queue, got {box.tolist()}")
     best = 1 + math.sqrt(-math.log1p(-level) / price) if price > 0 else math.inf
     return Queue(
-        simulator=Partial(_simulate, float(price)),
-        quantile_function=Partial(_quantile, float(price)),
+        simulator=Partial(_simulate, price),
+        quantile_function=Partial(_quantile, price),
         bounds=box,
         minimizer=np.clip(best, *box.T),
         level=level,
-        price=float(price),
+        price=price,
     )
 
 
-def _simulate(price: ArrayLike, key: Array, x: ArrayLike) -> Float[Array, ""]:
+def _simulate(price: Array | float, key: Array, x: ArrayLike) -> Float[Array, ""]:
     rate = jnp.asarray(x)[0]
     work, gaps = jax.random.exponential(key, (2, _CUSTOMERS))
     # In the steady state P(W > t) = exp(-(rate - 1) t) / rate. The first customer has no gap
@@ -69,5 +81,5 @@ def _simulate(price: ArrayLike, key: Array, x: ArrayLike) -> Float[Array, ""]:
     return wait + work[-1] / rate + price * rate
 
 
-def _quantile(price: ArrayLike, x: Array, level: Array) -> Float[Array, ""]:
+def _quantile(price: Array | float, x: Array, level: Array) -> Float[Array, ""]:
     return -jnp.log1p(-level) / (x[0] - 1) + price * x[0]

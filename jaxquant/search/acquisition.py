@@ -7,30 +7,49 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxquant._checks import ArrayLike, Count, as_length
+from jaxquant._tracing import bounded_jit, is_tracing, snapshot
+
 _FIRST_STEP = 0.02  # lengths in the unit cube
 _GROWTH = 3.0
 
 
 def maximize_acquisition(
-    acquisition: Callable[[Array], Array], candidates: Any, *, starts: int = 4, steps: int = 12
+    acquisition: Callable[[Array], Array],
+    candidates: ArrayLike,
+    *,
+    starts: Count = 4,
+    steps: Count = 12,
 ) -> tuple[Float[Array, " d"], Float[Array, ""]]:
     """Return the best point found in the unit cube, and its value.
 
-    `acquisition` maps one point to a scalar, and NaN counts as minus infinity. The `candidates`
-    [q, d] are dealt into `starts` groups, and the best of each climbs for `steps` steps of
-    projected gradient ascent. The result is never worse than the best candidate.
+    The result is never worse than the best candidate.
 
-    >>> grid = jnp.linspace(0, 1, 5)[:, None]
-    >>> x, value = maximize_acquisition(lambda x: -((x[0] - 0.3) ** 2), grid)
-    >>> print(f"{x[0]:.3f}")
-    0.300
+    Args:
+        acquisition: A JAX function from one point to a number. NaN counts as minus infinity.
+        candidates: Points `[q, d]`, which are dealt into `starts` groups.
+        starts: The best candidate of each of so many groups climbs by projected gradient ascent.
+        steps: The steps of each climb.
+
+    Examples:
+        >>> grid = jnp.linspace(0, 1, 5)[:, None]
+        >>> x, value = maximize_acquisition(lambda x: -((x[0] - 0.3) ** 2), grid)
+        >>> print(f"{x[0]:.3f}")
+        0.300
     """
     candidates = jnp.asarray(candidates)
     if candidates.ndim != 2 or not candidates.size:
-        raise ValueError(f"candidates has shape {candidates.shape}; expected (points, dimension)")
-    if starts < 1 or steps < 0:
-        raise ValueError(f"starts and steps are {starts} and {steps}; expected at least 1 and 0")
+        raise ValueError(f"candidates must have shape (points, dimension), got {candidates.shape}")
+    starts, steps = as_length("starts", starts), as_length("steps", steps, 0)
+    if is_tracing():
+        return _maximize(acquisition, candidates, starts=starts, steps=steps)
+    traced = snapshot(acquisition, candidates[0])
+    return bounded_jit(_maximize)(traced, candidates, starts=starts, steps=steps)
 
+
+def _maximize(
+    acquisition: Callable[[Array], Array], candidates: Array, *, starts: int, steps: int
+) -> tuple[Array, Array]:
     values = jax.vmap(acquisition)(candidates)
     values = jnp.where(jnp.isnan(values), -jnp.inf, values)
     chosen = _best_of_groups(values, min(starts, len(values)))

@@ -11,32 +11,39 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
-from jaxquant.search._arrays import as_floats
+from jaxquant._checks import (
+    ArrayLike,
+    as_operands,
+)
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-def expected_improvement(mean: Any, std: Any, best: Any) -> Float[Array, "..."]:
+def expected_improvement(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Float[Array, "..."]:
     """Return E[max(best - Z, 0)] for Z ~ N(mean, std^2); the arguments broadcast.
 
     This is the criterion of Wang, Ng and Haskell (2019, section 4.3), for minimization.
 
-    >>> print(f"{expected_improvement(0.0, 1.0, 0.0):.4f}")
-    0.3989
+    Examples:
+        >>> print(f"{expected_improvement(0.0, 1.0, 0.0):.4f}")
+        0.3989
     """
     gap, std, certain = _standardize(mean, std, best)
     uncertain = std * jnp.exp(_log_h(jnp.where(certain, 0, gap) / std))
     return jnp.where(certain, jnp.maximum(gap, 0), uncertain)
 
 
-def log_expected_improvement(mean: Any, std: Any, best: Any) -> Float[Array, "..."]:
+def log_expected_improvement(
+    mean: ArrayLike, std: ArrayLike, best: ArrayLike
+) -> Float[Array, "..."]:
     """Return log E[max(best - Z, 0)] for Z ~ N(mean, std^2); the arguments broadcast.
 
     It keeps its accuracy and its slope far above `best`, where EI itself rounds to zero. If `std`
     is zero and `mean >= best`, it is minus infinity, with a zero gradient.
 
-    >>> print(f"{log_expected_improvement(40.0, 1.0, 0.0):.1f}")
-    -808.3
+    Examples:
+        >>> print(f"{log_expected_improvement(40.0, 1.0, 0.0):.1f}")
+        -808.3
     """
     gap, std, certain = _standardize(mean, std, best)
     hopeless = gap <= 0
@@ -46,7 +53,7 @@ def log_expected_improvement(mean: Any, std: Any, best: Any) -> Float[Array, "..
 
 def _standardize(mean: Any, std: Any, best: Any) -> tuple[Array, Array, Array]:
     """Return best - mean, a std that is safe to divide by, and where the true one is negligible."""
-    mean, std, best = as_floats(mean, std, best)
+    mean, std, best = as_operands(mean, std, best)
     gap, limits = best - mean, jnp.finfo(mean.dtype)
     certain = std <= math.sqrt(limits.tiny) * jnp.maximum(jnp.abs(gap), 1)
     return gap, jnp.where(certain, 1, std), certain

@@ -1,6 +1,7 @@
 """Ordinary and generalized least squares, and the covariance that common random numbers give."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,29 +11,33 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from jaxquant.estimators import quantile
-from jaxquant.estimators.noise import section_covariance
-from jaxquant.surfaces._arguments import (
-    as_count,
+from jaxquant._checks import (
+    ArrayLike,
+    Count,
+    Scalar,
     as_data,
-    as_floats,
-    as_level,
-    as_pytree,
+    as_finite,
+    as_function,
+    as_length,
+    as_traced_level,
     as_variances,
     is_traced,
 )
-from jaxquant.surfaces.linear import LinearSurface, ProductBasis, evaluate, powers
+from jaxquant.estimators import quantile
+from jaxquant.estimators.noise import section_covariance
+from jaxquant.kriging.compiling import model_jit
+from jaxquant.surfaces.linear import LinearSurface, ProductBasis, powers
 
 _matmul = partial(jnp.matmul, precision="highest")
 
 
 def fit_least_squares(
-    x: Any,
-    y: Any,
-    noise: Any = None,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike | None = None,
     *,
-    covariance: Any = None,
-    basis: Any = 2,
+    covariance: ArrayLike | None = None,
+    basis: Count | Callable[[Array], ArrayLike] = 2,
     generalized: bool = True,
 ) -> LinearSurface:
     """Fit a polynomial, or any basis, to estimates `y[n]` or `y[n, m]` at `x[n, d]`.
@@ -43,22 +48,28 @@ def fit_least_squares(
     or a singular C raises an error, or gives NaN under `jit`.
 
     Args:
+        x: the design, `[n, d]`.
+        y: the estimates, `[n]` or `[n, m]`.
         noise: variances of independent estimates: a number, `[n]`, `[n, m]` or `[n, m, m]`.
         covariance: C itself, `[n, n]` or `[m, n, n]`; see `crn_estimates`.
         basis: a function from one point to a vector, or a polynomial's total degree. The
             polynomial is in coded units, in which the design spans [-1, 1].
         generalized: if false, the fit is ordinary, and C serves only for its variance.
 
-    >>> x = jnp.linspace(0, 2, 5)[:, None]
-    >>> surface = fit_least_squares(x, 1 + x[:, 0] ** 2, noise=0.01)
-    >>> mean, variance = surface.predict([[3.0]])
-    >>> print(f"{mean[0, 0]:.2f} {variance[0, 0]:.3f}")
-    10.00 0.158
+    Returns:
+        The surface, with its `coefficients` and their `covariance`.
+
+    Examples:
+        >>> x = jnp.linspace(0, 2, 5)[:, None]
+        >>> surface = fit_least_squares(x, 1 + x[:, 0] ** 2, noise=0.01)
+        >>> mean, variance = surface.predict([[3.0]])
+        >>> print(f"{mean[0, 0]:.2f} {variance[0, 0]:.3f}")
+        10.00 0.158
     """
     x, y = as_data(x, y)
     basis = _as_basis(basis, x)
     noise = _as_noise(noise, covariance, y)
-    surface, full_rank, definite = _fit(basis, x, y, noise, bool(generalized))
+    surface, full_rank, definite = _fit(basis, x, y, noise, generalized=bool(generalized))
     if _known_false(full_rank):
         raise ValueError(
             f"x is rank-deficient in {x.dtype}: its points do not tell the "
@@ -75,25 +86,32 @@ def fit_least_squares(
 
 
 def crn_estimates(
-    samples: Any, level: Any = None, sections: Any = None
+    samples: ArrayLike, level: Scalar | None = None, sections: Count | None = None
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """Return the means or quantiles of `samples[n, r]`, and their covariance across the n points.
+    """Return estimates from common random numbers, and their covariance across the points.
 
-    Each column of `samples` shares its random numbers. For means the covariance is the sample
-    covariance over r. For quantiles it comes from `sections` sections, max(10, 4 n) by default;
-    it is singular with fewer sections than points.
+    Args:
+        samples: The runs at n points, `[n, r]`. Each column shares its random numbers.
+        level: The quantile's level. None gives means, whose covariance is the sample
+            covariance over r.
+        sections: How many sections estimate the quantiles' covariance, max(10, 4 n) by default.
+            It is singular with fewer sections than points.
 
-    >>> y, covariance = crn_estimates([[0, 2], [1, 5]])
-    >>> y.tolist(), covariance.tolist()
-    ([1.0, 3.0], [[1.0, 2.0], [2.0, 4.0]])
+    Returns:
+        The estimates `[n]` and their covariance `[n, n]`, for `fit_least_squares`.
+
+    Examples:
+        >>> y, covariance = crn_estimates([[0, 2], [1, 5]])
+        >>> y.tolist(), covariance.tolist()
+        ([1.0, 3.0], [[1.0, 2.0], [2.0, 4.0]])
     """
-    samples, level = as_floats("samples", samples), as_level(level)
+    samples, level = as_finite("samples", samples), as_traced_level(level)
     if samples.ndim != 2 or samples.shape[1] < 2:
         raise ValueError(f"samples must have shape (points, runs >= 2), got shape {samples.shape}")
     points, runs = samples.shape
     if level is None:
         return _section_across(samples, None, runs)
-    sections = as_count("sections", max(10, 4 * points) if sections is None else sections, 2)
+    sections = as_length("sections", max(10, 4 * points) if sections is None else sections, 2)
     if runs < sections:
         raise ValueError(f"samples has {runs} runs a point; expected at least sections={sections}")
     return _section_across(samples, level, sections)
@@ -110,22 +128,28 @@ def _section_across(samples: Array, level: Array | None, sections: int) -> tuple
     return whole, section_covariance(whole, estimate(dealt), jnp.ones(sections, bool))
 
 
-def _as_basis(basis: Any, x: Float[Array, "n d"]) -> Any:
+def _as_basis(basis: Any, x: Any) -> Any:
     if callable(basis):
-        return as_pytree("basis", basis)
-    degree = as_count("basis, unless a function,", basis, 0)
+        return as_function("basis(x)", basis, _as_vector, x)
+    degree = as_length("basis, unless a function,", basis, 0)
     size = math.comb(degree + x.shape[1], degree)
     _require_points(len(x), size, size)
     return ProductBasis(jnp.stack([x.min(axis=0), x.max(axis=0)], axis=1), powers, size)
 
 
-def _as_noise(noise: Any, covariance: Any, y: Float[Array, "n m"]) -> Array | None:
+def _as_vector(features: Array) -> Array:
+    if features.ndim != 1 or not features.size:
+        raise ValueError(f"basis must map a point to a vector, got shape {features.shape}")
+    return features
+
+
+def _as_noise(noise: Any, covariance: Any, y: Any) -> Array | None:
     """Return, one row an output, variances `[m, n]` or covariances `[m, n, n]`."""
     if covariance is None:
         return None if noise is None else as_variances(noise, y).T
     if noise is not None:
         raise ValueError("got both noise and covariance; expected at most one")
-    covariance, (n, m) = as_floats("covariance", covariance), y.shape
+    covariance, (n, m) = as_finite("covariance", covariance), y.shape
     if covariance.shape not in {(n, n), (m, n, n)}:
         raise ValueError(
             f"covariance must have shape {(n, n)} or {(m, n, n)}, got shape {covariance.shape}"
@@ -145,11 +169,11 @@ def _known_false(flag: Bool[Array, ""]) -> bool:
     return not is_traced(flag) and not np.asarray(flag)
 
 
-@partial(jax.jit, static_argnums=4)
+@model_jit
 def _fit(
-    basis: Any, x: Array, y: Array, noise: Array | None, generalized: bool
+    basis: Any, x: Array, y: Array, noise: Array | None, *, generalized: bool
 ) -> tuple[LinearSurface, Array, Array]:
-    features = evaluate(basis, x)
+    features = jax.vmap(basis)(x)
     points, size = features.shape
     _require_points(points, size, size + (noise is None))
     full_rank, definite = _has_full_rank(features), jnp.array(True)

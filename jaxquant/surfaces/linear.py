@@ -2,15 +2,19 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxquant._checks import (
+    ArrayLike,
+    as_queries,
+)
 from jaxquant._pytree import PyTree, static
-from jaxquant.surfaces._arguments import Prediction, as_queries
+from jaxquant.kriging.compiling import model_jit
+from jaxquant.surfaces.interface import Prediction
 
 
 class LinearSurface(PyTree):
@@ -20,33 +24,26 @@ class LinearSurface(PyTree):
         basis: maps one point to the values of p functions.
         coefficients: `[p, m]`, one column an output.
         covariance: `[m, p, p]`, that of each output's coefficients.
+        dimension: the number of coordinates.
     """
 
-    basis: Any
+    basis: Callable[[Array], Array]
     coefficients: Float[Array, "p m"]
     covariance: Float[Array, "m p p"]
     dimension: int = static()
 
-    def predict(self, x: Any) -> Prediction:
+    def predict(self, x: ArrayLike) -> Prediction:
         """Return the mean and variance `[q, m]` at `x[q, d]`. The variance leaves out bias."""
         return _predict(self, as_queries(x, self.dimension))
 
 
-@jax.jit
+@model_jit
 def _predict(surface: LinearSurface, x: Float[Array, "q d"]) -> Prediction:
-    features = evaluate(surface.basis, x)
+    features = jax.vmap(surface.basis)(x)
     variance = jnp.einsum(
         "qi,mij,qj->qm", features, surface.covariance, features, precision="highest"
     )
     return jnp.matmul(features, surface.coefficients, precision="highest"), jnp.maximum(variance, 0)
-
-
-def evaluate(basis: Any, x: Float[Array, "n d"]) -> Float[Array, "n p"]:
-    """Return the design matrix."""
-    features = jax.vmap(lambda point: jnp.asarray(basis(point), x.dtype))(x)
-    if features.ndim != 2 or not features.shape[1]:
-        raise ValueError(f"basis must map a point to a vector, got shape {features.shape[1:]}")
-    return features
 
 
 class ProductBasis(PyTree):

@@ -1,5 +1,6 @@
 """Change of measure: one sample, reweighted to any x."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -7,16 +8,18 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from jaxquant._pytree import PyTree, static
-from jaxquant.surfaces._arguments import (
-    Prediction,
-    as_floats,
-    as_level,
-    as_pytree,
+from jaxquant._checks import (
+    ArrayLike,
+    Scalar,
+    as_finite,
     as_queries,
-    call_scalar,
+    as_scalar_function,
+    as_traced_level,
     require,
 )
+from jaxquant._pytree import PyTree, static
+from jaxquant._tracing import Snapshot, bounded_jit
+from jaxquant.surfaces.interface import Prediction
 
 _WINDOW = 2.0  # standard errors of the level, either side, over which a density is measured
 
@@ -24,7 +27,7 @@ _WINDOW = 2.0  # standard errors of the level, either side, over which a density
 class ReweightedSurface(PyTree):
     """Runs, in increasing order of output, and the law of their inputs; see `fit_reweighted`."""
 
-    log_density: Any
+    log_density: Snapshot
     inputs: Any
     samples: Float[Array, " r"]
     base_log_density: Float[Array, " r"]
@@ -32,25 +35,25 @@ class ReweightedSurface(PyTree):
     dimension: int = static()
     normalize: bool = static()
 
-    def predict(self, x: Any) -> Prediction:
+    def predict(self, x: ArrayLike) -> Prediction:
         """Return the estimate and its variance `[q, 1]` at `x[q, d]`.
 
         Where the effective sample size is small, the variance is as wrong as the estimate.
         """
         return _predict(self, as_queries(x, self.dimension))
 
-    def effective_sample_size(self, x: Any) -> Float[Array, " q"]:
+    def effective_sample_size(self, x: ArrayLike) -> Float[Array, " q"]:
         """Return (Σ L)² / Σ L² at `x[q, d]`: about how many direct runs the sample is worth."""
         return _effective_sample_size(self, as_queries(x, self.dimension))
 
 
 def fit_reweighted(
-    x: Any,
-    samples: Any,
-    level: Any = None,
+    x: ArrayLike,
+    samples: ArrayLike,
+    level: Scalar | None = None,
     *,
-    inputs: Any,
-    log_density: Any,
+    inputs: ArrayLike | Mapping[str, Any],
+    log_density: Callable[[Any, Array], ArrayLike],
     normalize: bool = True,
 ) -> ReweightedSurface:
     """Reweight the outputs `samples[r]` of runs at one point `x[d]` to every other point.
@@ -61,6 +64,8 @@ def fit_reweighted(
     -(dF/dx) / f, from the weighted distribution function F and density f.
 
     Args:
+        x: the point that was simulated, `[d]`.
+        samples: the outputs of its runs, `[r]`.
         level: the quantile's level; None gives the mean.
         inputs: the runs' random inputs, or sufficient statistics: a pytree with leading axes r.
         log_density: `log_density(input, x)` is log p for one run. Wherever p is positive at x',
@@ -68,13 +73,17 @@ def fit_reweighted(
         normalize: if false the mean is Σ L y / r, as in Glynn (2012), which is unbiased and often
             noisier. Terms of log p that depend only on x then matter. Quantiles always normalize.
 
-    >>> z = jax.random.normal(jax.random.key(0), (10_000,))
-    >>> shifted = lambda z, x: -((z - x[0]) ** 2) / 2
-    >>> surface = fit_reweighted([0.0], z, inputs=z, log_density=shifted)
-    >>> print(f"{surface.predict([[0.5]])[0][0, 0]:.1f}")
-    0.5
+    Returns:
+        The surface, which keeps `log_density` as it is at this call.
+
+    Examples:
+        >>> z = jax.random.normal(jax.random.key(0), (10_000,))
+        >>> shifted = lambda z, x: -((z - x[0]) ** 2) / 2
+        >>> surface = fit_reweighted([0.0], z, inputs=z, log_density=shifted)
+        >>> print(f"{surface.predict([[0.5]])[0][0, 0]:.1f}")
+        0.5
     """
-    x, samples = as_floats("x", x), as_floats("samples", samples)
+    x, samples = as_finite("x", x), as_finite("samples", samples)
     if x.ndim != 1:
         raise ValueError(f"x must be one point, of shape (dimension,), got shape {x.shape}")
     if samples.ndim != 1 or len(samples) < 2:
@@ -83,15 +92,14 @@ def fit_reweighted(
     shapes = [leaf.shape for leaf in jax.tree.leaves(inputs)]
     if {shape[:1] for shape in shapes} != {samples.shape}:
         raise ValueError(f"inputs must be arrays of {len(samples)} rows, got shapes {shapes[:3]}")
-    log_density = as_pytree("log_density", log_density)
-    inputs, samples, base = _sort_runs(log_density, inputs, samples, x)
+    traced = as_scalar_function("log_density(input, x)", log_density, inputs, x[None])
+    inputs, ordered, base = _sort_runs(traced, inputs, samples, x)
     require("log_density of the inputs at x", base, lambda known: abs(known) < jnp.inf, "finite")
-    return ReweightedSurface(
-        log_density, inputs, samples, base, as_level(level), len(x), bool(normalize)
-    )
+    probability = None if level is None else jnp.asarray(as_traced_level(level))
+    return ReweightedSurface(traced, inputs, ordered, base, probability, len(x), bool(normalize))
 
 
-@jax.jit
+@bounded_jit
 def _sort_runs(log_density: Any, inputs: Any, samples: Array, x: Array) -> tuple[Any, Array, Array]:
     order = jnp.argsort(samples)
     inputs = jax.tree.map(lambda leaf: leaf[order], inputs)
@@ -99,7 +107,7 @@ def _sort_runs(log_density: Any, inputs: Any, samples: Array, x: Array) -> tuple
 
 
 def _log_densities(log_density: Any, inputs: Any, x: Array) -> Float[Array, " r"]:
-    return jax.vmap(lambda run: call_scalar("log_density(input, x)", log_density, run, x))(inputs)
+    return jax.vmap(log_density, (0, None))(inputs, x)
 
 
 def _weights(surface: ReweightedSurface, x: Array, relative: bool = True) -> Float[Array, " r"]:
@@ -108,7 +116,7 @@ def _weights(surface: ReweightedSurface, x: Array, relative: bool = True) -> Flo
     return jnp.exp(logs - stop_gradient(logs.max()) if relative else logs)
 
 
-@jax.jit
+@bounded_jit
 def _effective_sample_size(surface: ReweightedSurface, x: Array) -> Array:
     def size(point: Array) -> Array:
         weights = _weights(surface, point)
@@ -117,7 +125,7 @@ def _effective_sample_size(surface: ReweightedSurface, x: Array) -> Array:
     return jax.lax.map(size, x)
 
 
-@jax.jit
+@bounded_jit
 def _predict(surface: ReweightedSurface, x: Array) -> Prediction:
     def estimate(point: Array) -> tuple[Array, Array]:
         if surface.level is not None:

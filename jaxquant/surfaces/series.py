@@ -1,22 +1,25 @@
 """Orthogonal series, estimated from single runs at random points."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxquant.surfaces._arguments import (
-    as_bounds,
-    as_count,
+from jaxquant._checks import (
+    ArrayLike,
+    BoundsLike,
+    Count,
+    as_box,
+    as_choice,
     as_data,
+    as_length,
     as_positive,
     is_traced,
     require,
 )
-from jaxquant.surfaces.linear import LinearSurface, ProductBasis, evaluate, fourier, legendre
+from jaxquant.surfaces.linear import LinearSurface, ProductBasis, fourier, legendre
 
 _FAMILIES = {"legendre": legendre, "fourier": fourier}
 _MOST_TERMS = 128
@@ -29,13 +32,13 @@ class SeriesSurface(LinearSurface):
 
 
 def fit_series(
-    x: Any,
-    y: Any,
-    bounds: Any,
+    x: ArrayLike,
+    y: ArrayLike,
+    bounds: BoundsLike,
     *,
     basis: str = "legendre",
-    density: Any = None,
-    max_terms: Any = None,
+    density: ArrayLike | None = None,
+    max_terms: Count | None = None,
 ) -> SeriesSurface:
     """Project outputs `y[n]` or `y[n, m]`, at independent random points `x[n, d]`, on a basis.
 
@@ -45,34 +48,41 @@ def fit_series(
     lowest: up to a constant, that is an unbiased estimate of the integrated squared error.
 
     Args:
+        x: the points, `[n, d]`.
+        y: one run's outputs at each, `[n]` or `[n, m]`.
+        bounds: the box, which holds the points.
         basis: "legendre", or "fourier" for a periodic surface.
         density: h at each point, `[n]`, up to a factor; uniform by default.
         max_terms: the longest series tried; min(n / 4, 128) by default.
 
-    >>> x = jax.random.uniform(jax.random.key(0), (2_000, 1))
-    >>> surface = fit_series(x, jnp.sin(2 * jnp.pi * x), [(0, 1)], basis="fourier")
-    >>> print(f"{surface.predict([[0.25]])[0][0, 0]:.1f}")
-    1.0
+    Returns:
+        The surface, whose `terms` tell where each output's series stops.
+
+    Examples:
+        >>> x = jax.random.uniform(jax.random.key(0), (2_000, 1))
+        >>> surface = fit_series(x, jnp.sin(2 * jnp.pi * x), [(0, 1)], basis="fourier")
+        >>> print(f"{surface.predict([[0.25]])[0][0, 0]:.1f}")
+        1.0
     """
     x, y = as_data(x, y)
-    box, points = as_bounds(bounds, x.shape[1]), len(x)
-    if basis not in _FAMILIES:
-        raise ValueError(f"basis must be one of {list(_FAMILIES)}, got {basis!r}")
+    box, points = as_box(bounds, x.shape[1]), len(x)
+    family = _FAMILIES[as_choice("basis", basis, _FAMILIES)]
     if points < 2:
         raise ValueError("x has 1 point; expected at least 2")
     if not is_traced(x, box):
         require("x", x, lambda known: known == known.clip(*np.asarray(box).T), "inside bounds")
     if max_terms is None:
         max_terms = min(-(-points // 4), _MOST_TERMS)
-    density = jnp.ones(points) if density is None else as_positive("density", density, (points,))
-    functions = ProductBasis(box, _FAMILIES[basis], as_count("max_terms", max_terms))
+    density = np.ones(points) if density is None else density
+    density = as_positive("density", density, (points,), "one for each point")
+    functions = ProductBasis(jnp.asarray(box), family, as_length("max_terms", max_terms))
     return _fit(functions, x, y, density)
 
 
 @jax.jit
 def _fit(basis: ProductBasis, x: Array, y: Array, density: Array) -> SeriesSurface:
     weights = 1 / density / jnp.mean(1 / density)
-    coefficients, covariance, terms = jax.vmap(partial(_project, evaluate(basis, x), weights))(y.T)
+    coefficients, covariance, terms = jax.vmap(partial(_project, jax.vmap(basis)(x), weights))(y.T)
     return SeriesSurface(basis, coefficients.T, covariance, x.shape[1], terms)
 
 

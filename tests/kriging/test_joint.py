@@ -87,7 +87,7 @@ def test_three_outputs_from_a_blank_start():
     [
         ((X, SAMPLES[:, :5], 0.5), "at least 10 replications.*got 5"),
         ((X, SAMPLES[:, :50], 0.99), "at least 100 replications.*got 50"),
-        ((X[:1], SAMPLES[:1], 0.9), "2 or more points; got 1"),
+        ((X[:1], SAMPLES[:1], 0.9), "2 or more points, got 1"),
         ((X[1:], SAMPLES, 0.9), "got 7 and 8"),
         ((X, SAMPLES[0], 0.9), r"samples must have shape \(points, replications\)"),
         ((X, SAMPLES + np.inf, 0.9), "samples must be finite"),

@@ -193,7 +193,7 @@ def test_gradients_in_every_input_at_a_design_point_and_beside_padding(float64):
     [
         ({"x": X[:, 0]}, r"x must have shape \(points, dimensions\).*\(6,\)"),
         ({"y": Y[1:]}, r"y must have shape \(6, outputs\).*\(5, 3\)"),
-        ({"y": Y * [1, np.nan, 1]}, r"y must be finite; got nan at index \(0, 1\)"),
+        ({"y": Y * [1, np.nan, 1]}, r"y must be finite, got nan at index \(0, 1\)"),
         ({"noise": Y}, r"noise must have shape \(6, 3, 3\)"),
         ({"noise": -NOISE}, "noise must hold variances of at least 0"),
         ({"observed": ~ALL}, "observed must be True somewhere"),
@@ -222,7 +222,7 @@ def test_bad_settings_are_named():
         fit_cokriging(X, Y, NOISE, penalty=-1)
     with pytest.raises(ValueError, match="steps must be"):
         fit_cokriging(X, Y, NOISE, steps=-1)
-    with pytest.raises(ValueError, match=r"x must have shape \(points, 2\); got \(2,\)"):
+    with pytest.raises(ValueError, match=r"x must have shape \(points, 2\), got shape \(2,\)"):
         jax.eval_shape(lambda: cokriging(X, Y, NOISE, GIVEN).predict(X[0]))
-    with pytest.raises(ValueError, match="output must be an index below 3; got 3"):
+    with pytest.raises(ValueError, match="output must be an index below 3, got 3"):
         jax.eval_shape(lambda: cokriging(X, Y, NOISE, GIVEN).predict(X, 3))

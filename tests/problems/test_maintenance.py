@@ -35,5 +35,5 @@ def test_candidates_are_different_plans_that_fill_the_box():
     plans = problem.candidates(5000, seed=0)
     assert len(np.unique(plans, axis=0)) == 5000
     np.testing.assert_array_equal(np.c_[plans.min(0), plans.max(0)], problem.bounds)
-    with pytest.raises(ValueError, match="count is 0"):
+    with pytest.raises(ValueError, match="count must be .* got 0"):
         problem.candidates(0, seed=0)

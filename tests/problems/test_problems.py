@@ -100,14 +100,14 @@ def test_queue_minimizer(price):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: problems.experiment2("sd"), "reading is 'sd'"),
-        (lambda: problems.levy(0), "dimension is 0"),
-        (lambda: problems.levy(3, [(0, 1), (0, 1)]), r"bounds has shape \(2, 2\)"),
+        (lambda: problems.experiment2("sd"), "reading must be one of .* got 'sd'"),
+        (lambda: problems.levy(0), "dimension must be .* got 0"),
+        (lambda: problems.levy(3, [(0, 1), (0, 1)]), r"bounds must have .* got shape \(2, 2\)"),
         (lambda: problems.levy(2, (1, 0)), "lower <= upper"),
         (lambda: problems.mm1((0.5, 2)), "stable queue"),
-        (lambda: problems.mm1(price=-1), "price is -1"),
-        (lambda: problems.mm1().quantile([2.0], 95), "level is 95"),
-        (lambda: problems.mm1().quantile([2.0, 3.0]), r"x has shape \(2,\)"),
+        (lambda: problems.mm1(price=-1), "price must be .* got -1"),
+        (lambda: problems.mm1().quantile([2.0], 95), "level must lie .* got 95"),
+        (lambda: problems.mm1().quantile([2.0, 3.0]), r"x must have .* got shape \(2,\)"),
     ],
 )
 def test_bad_input(call, message):

@@ -42,7 +42,7 @@ def test_never_steps_into_nan():
 
 
 def test_bad_arguments_are_named():
-    with pytest.raises(ValueError, match="candidates has shape"):
+    with pytest.raises(ValueError, match="candidates must have shape"):
         maximize_acquisition(jnp.sum, np.ones(3))
-    with pytest.raises(ValueError, match="starts and steps"):
+    with pytest.raises(ValueError, match="starts must be"):
         maximize_acquisition(jnp.sum, CANDIDATES, starts=0)

@@ -68,9 +68,9 @@ def test_ocba_hands_out_exactly_the_runs(estimates, variances, held, runs, where
 
 
 def test_ocba_names_a_wrong_shape():
-    with pytest.raises(ValueError, match=r"where has shape \(3,\); expected \(4,\)"):
+    with pytest.raises(ValueError, match=r"where must have shape \(4,\).* got shape \(3,\)"):
         ocba(np.zeros(4), np.ones(4), TENS, 5, ALL[:3])
-    with pytest.raises(ValueError, match="estimates has shape"):
+    with pytest.raises(ValueError, match="estimates must have shape"):
         ocba(np.zeros((2, 2)), 1.0, 1, 5)
 
 

@@ -16,7 +16,7 @@ def test_latin_hypercubes_are_stratified_and_uniform(precision):
 
 
 def test_an_empty_design_is_refused():
-    with pytest.raises(ValueError, match="points and dimension are 0 and 2"):
+    with pytest.raises(ValueError, match="points must be an integer of at least 1, got 0"):
         latin_hypercube(jax.random.key(0), 0, 2)
 
 

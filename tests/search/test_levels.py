@@ -64,7 +64,7 @@ def test_default_levels(level, expected):
 
 
 def test_bad_arguments_are_named():
-    with pytest.raises(ValueError, match="level is 95"):
+    with pytest.raises(ValueError, match="level must be .* got 95"):
         search.default_levels(95)
-    with pytest.raises(ValueError, match="variances has shape"):
+    with pytest.raises(ValueError, match="variances must have shape"):
         search.accurate_sets(np.ones(3), 1.0)

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import eval_legendre
 
 from jaxquant import surfaces
-from jaxquant.surfaces.linear import ProductBasis, evaluate, fourier, legendre
+from jaxquant.surfaces.linear import ProductBasis, fourier, legendre
 
 
 @pytest.mark.parametrize("family", [legendre, fourier])
@@ -13,7 +13,7 @@ def test_the_bases_are_orthonormal(float64, family):
     nodes, weights = np.polynomial.legendre.leggauss(30)
     x = np.stack(np.meshgrid(nodes + 1, 3 * nodes), axis=-1).reshape(-1, 2)
     basis = ProductBasis(jnp.array([[0.0, 2], [-3, 3]]), family, 21)
-    features = np.asarray(jax.jit(evaluate)(basis, x))
+    features = np.asarray(jax.jit(jax.vmap(basis))(x))
     gram = features.T * np.outer(weights, weights).ravel() / 4 @ features
     np.testing.assert_allclose(gram, np.eye(21), atol=1e-10)
 

@@ -1,18 +1,31 @@
 """Fitting the quantile-function emulator of Browne, Iooss, Le Gratiet and Lonchampt."""
 
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxquant._checks import (
+    ArrayLike,
+    Count,
+    Scalar,
+    as_choice,
+    as_count,
+    as_design,
+    as_finite,
+    as_floats,
+    as_length,
+    as_shaped,
+    check_finite,
+    is_traced,
+    require,
+)
 from jaxquant.estimators import quantile
 from jaxquant.kriging import Hyperparameters, Model, fit_cokriging
-from jaxquant.kriging._checks import as_floats, check_finite
 from jaxquant.kriging.fitting import typical_lengthscale
 from jaxquant.surfaces.emulator.basis import dot, magic_points, principal_modes, sampling_variance
 from jaxquant.surfaces.emulator.model import Emulator, cell_widths
@@ -23,13 +36,13 @@ GRID = (1 - np.cos(np.pi * (np.arange(128) + 0.5) / 128)) / 2
 
 
 def fit_emulator(
-    x: Any,
-    samples: Any,
+    x: ArrayLike,
+    samples: ArrayLike,
     *,
-    basis_size: int = 5,
-    tolerance: Any = 0.0,
+    basis_size: Count = 5,
+    tolerance: Scalar = 0.0,
     transform: str = "principal",
-    levels: Any = None,
+    levels: ArrayLike | None = None,
 ) -> Emulator:
     """Emulate the whole quantile function, as Q(x, p) = Σ ψ_j(x) R_j(p).
 
@@ -47,44 +60,44 @@ def fit_emulator(
             of the projected functions, given their Monte Carlo noise, and is far more accurate.
         levels: the increasing grid of levels; by default 128, dense in both tails.
 
-    >>> x = np.linspace(0, 1, 15)[:, None]
-    >>> samples = 10 * x + np.linspace(-1, 1, 4000)
-    >>> emulator = fit_emulator(x, samples)
-    >>> print(np.asarray(emulator.predict_quantiles([[0.5]], [0.25, 0.75])).round(1))
-    [[4.5 5.5]]
+    Returns:
+        The fitted emulator.
+
+    Examples:
+        >>> x = np.linspace(0, 1, 15)[:, None]
+        >>> samples = 10 * x + np.linspace(-1, 1, 4000)
+        >>> emulator = fit_emulator(x, samples)
+        >>> print(np.asarray(emulator.predict_quantiles([[0.5]], [0.25, 0.75])).round(1))
+        [[4.5 5.5]]
     """
-    x, samples, tolerance = as_floats(x), as_floats(samples), as_floats(tolerance)
-    grid = as_floats(GRID if levels is None else levels)
+    x, samples = as_design(x), as_finite("samples", samples)
+    grid = as_floats("levels", GRID if levels is None else levels)
     _check_data(x, samples)
     _check_grid(grid)
-    if not isinstance(basis_size, Integral) or not 1 <= basis_size <= len(grid):
-        raise ValueError(f"basis_size must be an integer from 1 to {len(grid)}; got {basis_size!r}")
-    if tolerance.ndim or (isinstance(tolerance, np.ndarray) and not 0 <= tolerance < 1):
-        raise ValueError(f"tolerance must be a relative error from 0 to below 1; got {tolerance}")
-    if transform not in TRANSFORMS:
-        raise ValueError(f"transform must be one of {TRANSFORMS}; got {transform!r}")
-    return _fit(x, samples, grid, tolerance, int(basis_size), transform)
+    basis_size = as_count("basis_size", as_length("basis_size", basis_size), most=len(grid))
+    tolerance = as_shaped("tolerance", tolerance, (), "one number")
+    require("tolerance", tolerance, lambda a: (a >= 0) & (a < 1), "a relative error below 1")
+    return _fit(
+        x, samples, grid, tolerance, basis_size, as_choice("transform", transform, TRANSFORMS)
+    )
 
 
 def _check_data(x: Any, samples: Any) -> None:
-    if x.ndim != 2 or x.shape[1] == 0:
-        raise ValueError(f"x must have shape (points, dimensions); got {x.shape}")
     n, d = x.shape
     if n < d + 2:
-        raise ValueError(f"x must have at least {d + 2} points for a linear trend; got {n}")
+        raise ValueError(f"x must have at least {d + 2} points for a linear trend, got {n}")
     if samples.ndim != 2 or len(samples) != n:
-        raise ValueError(f"samples must have shape ({n}, replications); got {samples.shape}")
+        raise ValueError(f"samples must have shape ({n}, replications), got {samples.shape}")
     if samples.shape[1] < 2:
-        raise ValueError(f"samples must have at least 2 replications; got {samples.shape[1]}")
+        raise ValueError(f"samples must have at least 2 replications, got {samples.shape[1]}")
     check_finite("x", x)
-    check_finite("samples", samples)
 
 
 def _check_grid(grid: Any) -> None:
     if grid.ndim != 1 or len(grid) < 2:
-        raise ValueError(f"levels must be a vector of at least 2 levels; got shape {grid.shape}")
-    if isinstance(grid, np.ndarray) and not np.all(np.diff(grid, prepend=0, append=1) > 0):
-        raise ValueError(f"levels must increase strictly between 0 and 1; got {grid}")
+        raise ValueError(f"levels must be a vector of at least 2 levels, got shape {grid.shape}")
+    if not is_traced(grid) and not np.all(np.diff(grid, prepend=0, append=1) > 0):
+        raise ValueError(f"levels must increase strictly between 0 and 1, got {grid}")
 
 
 @partial(jax.jit, static_argnums=(4, 5))
@@ -101,7 +114,7 @@ def emulate(
     runs: Int[Array, " n"],
     grid: Float[Array, " k"],
     basis_size: int,
-    tolerance: ArrayLike,
+    tolerance: Scalar,
     transform: str,
     bounds: Float[Array, "d 2"] | None = None,
     start: Hyperparameters | None = None,
@@ -147,9 +160,10 @@ def _krige_columns(
 
 def _or_typical(start: Hyperparameters, variance: Array, bounds: Array) -> Hyperparameters:
     """Zeros stand for no earlier fit, so that a run compiles only the warm-started one."""
-    fitted, widths = start.variances[0] > 0, bounds[:, 1] - bounds[:, 0]
+    lengthscales, variances = jnp.asarray(start.lengthscales), jnp.asarray(start.variances)
+    fitted, widths = variances[0] > 0, bounds[:, 1] - bounds[:, 0]
     typical = typical_lengthscale(len(bounds)) * jnp.where(widths > 0, widths, 1)[None]
     return start.replace(
-        lengthscales=jnp.where(fitted, start.lengthscales, typical),
-        variances=jnp.where(fitted, start.variances, jnp.where(variance > 0, variance, 1)),
+        lengthscales=jnp.where(fitted, lengthscales, typical),
+        variances=jnp.where(fitted, variances, jnp.where(variance > 0, variance, 1)),
     )

@@ -1,7 +1,6 @@
 """The fitted emulator, and what it says of the output's distribution."""
 
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -9,10 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxquant._checks import as_levels
+from jaxquant._checks import ArrayLike, Count, KeyLike, as_floats, as_key, as_length, as_levels
 from jaxquant._pytree import PyTree, static
 from jaxquant.kriging import Hyperparameters, Model
-from jaxquant.kriging._checks import as_floats
 from jaxquant.surfaces.emulator.basis import dot
 
 
@@ -26,6 +24,7 @@ class Emulator(PyTree):
         basis: the chosen quantile functions, `[basis_size, k]`; rows that were not needed are 0.
         coefficients: each design point's non-negative weights on them, `[n, basis_size]`.
         projection_error: the relative L2 error that those leave, `[n]`.
+        transform: what was kriged; see `fit_emulator`.
     """
 
     levels: Float[Array, " k"]
@@ -47,27 +46,27 @@ class Emulator(PyTree):
         """Those of the kriging models, one a component, stacked along a first axis."""
         return self._models.hyperparameters
 
-    def predict(self, x: Any, levels: Any = None) -> tuple[Array, Array]:
-        """The quantiles of `predict_quantiles`, and their variances Σ R_j(p)² MSE_j(x)."""
-        return _predict(self, as_floats(x), self._levels(levels))
+    def predict(self, x: ArrayLike, levels: ArrayLike | None = None) -> tuple[Array, Array]:
+        """Return the quantiles of `predict_quantiles`, and their variances Σ R_j(p)² MSE_j(x)."""
+        return _predict(self, as_floats("x", x), self._levels(levels))
 
-    def predict_quantiles(self, x: Any, levels: Any = None) -> Float[Array, "q m"]:
-        """The quantiles at `levels`, by default the grid; they never decrease in the level."""
-        return _quantiles(self, as_floats(x), self._levels(levels))
+    def predict_quantiles(
+        self, x: ArrayLike, levels: ArrayLike | None = None
+    ) -> Float[Array, "q m"]:
+        """Return the quantiles at `levels`, by default the grid; they never cross."""
+        return _quantiles(self, as_floats("x", x), self._levels(levels))
 
-    def mean(self, x: Any) -> Float[Array, " q"]:
-        """The mean output, which is the integral of the quantile function."""
-        return _mean(self, as_floats(x))
+    def mean(self, x: ArrayLike) -> Float[Array, " q"]:
+        """Return the mean output, which is the integral of the quantile function."""
+        return _mean(self, as_floats("x", x))
 
-    def exceedance(self, x: Any, threshold: Any) -> Float[Array, "q ..."]:
-        """P(output > threshold); a vector of thresholds becomes the last axis."""
-        return _exceedance(self, as_floats(x), as_floats(threshold))
+    def exceedance(self, x: ArrayLike, threshold: ArrayLike) -> Float[Array, "q ..."]:
+        """Return P(output > threshold); a vector of thresholds becomes the last axis."""
+        return _exceedance(self, as_floats("x", x), as_floats("threshold", threshold))
 
-    def sample(self, key: Any, x: Any, n: Any) -> Float[Array, "q n"]:
-        """Draw `n` independent outputs at each point, with a JAX random key."""
-        if not isinstance(n, Integral) or int(n) < 1:
-            raise ValueError(f"n must be a positive integer; got {n!r}")
-        return _sample(self, key, as_floats(x), int(n))
+    def sample(self, key: KeyLike, x: ArrayLike, n: Count) -> Float[Array, "q n"]:
+        """Draw `n` independent outputs at each point, from a seed or a JAX random key."""
+        return _sample(self, as_key(key), as_floats("x", x), as_length("n", n))
 
     def _levels(self, levels: Any) -> Array:
         return (

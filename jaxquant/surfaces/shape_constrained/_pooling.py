@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxquant.surfaces._arguments import as_data, as_positive, as_variances, is_traced
+from jaxquant._checks import (
+    as_data,
+    as_positive,
+    as_variances,
+    is_traced,
+)
 from jaxquant.surfaces.shape_constrained._programs import import_clarabel
 
 MOST_POINTS = 4_000  # time grows as n³, and memory as n²
@@ -48,7 +53,9 @@ def pool(x: Any, y: Any, noise: Any, weights: Any) -> tuple[Float[np.ndarray, "n
     if not 2 <= len(points) <= MOST_POINTS:
         raise ValueError(f"x has {len(points)} distinct points; expected 2 to {MOST_POINTS}")
     if weights is not None:
-        weights = np.asarray(as_positive("weights", weights, (len(x),)), float)
+        weights = np.asarray(
+            as_positive("weights", weights, (len(x),), "one for each point"), float
+        )
     noises = [None] * y.shape[1] if noise is None else np.asarray(as_variances(noise, y), float).T
     columns = zip(np.asarray(y, float).T, noises, strict=True)
     return points, [_pool(index.ravel(), column, known, weights) for column, known in columns]

@@ -9,8 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import linalg, sparse
 
+from jaxquant._checks import (
+    ArrayLike,
+    Scalar,
+    as_finite,
+    as_positive,
+    as_queries,
+)
 from jaxquant._pytree import PyTree
-from jaxquant.surfaces._arguments import Prediction, as_floats, as_positive, as_queries
+from jaxquant.surfaces.interface import Prediction
 from jaxquant.surfaces.shape_constrained import _programs as programs
 from jaxquant.surfaces.shape_constrained._pooling import TOUCHING, Output, pool, refuse_tracers
 from jaxquant.surfaces.shape_constrained._programs import Pairs, Vector
@@ -31,21 +38,21 @@ class ConvexSurface(PyTree):
     slopes: Float[Array, "n m d"]
     variances: Float[Array, "n m"]
 
-    def predict(self, x: Any) -> Prediction:
+    def predict(self, x: ArrayLike) -> Prediction:
         """Return the highest plane at `x[q, d]`, which is finite everywhere.
 
         The variance is nominal: that of the nearest design point's value.
         """
         return _highest_plane(self, as_queries(x, self.x.shape[1]))
 
-    def predict_envelope(self, x: Any) -> Prediction:
+    def predict_envelope(self, x: ArrayLike) -> Prediction:
         """Return the largest convex function through the fitted values, and `predict`'s variance.
 
         That is the least Σ λ_i g_i over the convex combinations Σ λ_i x_i = x (Glynn, 2012), and
         infinity outside the points' hull. Each query is a linear program: this does not compile.
         """
         refuse_tracers("predict_envelope", self, x)
-        x = as_queries(as_floats("x", x), self.x.shape[1])
+        x = as_queries(as_finite("x", x), self.x.shape[1])
         points, columns = np.asarray(self.x, float), np.asarray(self.values, float).T
         rounding = np.finfo(self.x.dtype).eps * np.abs(points).max(axis=0)
         lowest = [[_envelope(points - q, g, rounding) for g in columns] for q in np.asarray(x)]
@@ -55,13 +62,13 @@ class ConvexSurface(PyTree):
 
 
 def fit_convex(
-    x: Any,
-    y: Any,
-    noise: Any = None,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike | None = None,
     *,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     increasing: bool = False,
-    lipschitz: Any = None,
+    lipschitz: Scalar | None = None,
 ) -> ConvexSurface:
     """Fit the nearest convex function to `y[n]` or `y[n, m]` at `x[n, d]`.
 
@@ -70,21 +77,27 @@ def fit_convex(
     surface's `predict` does. For a concave function, fit -y.
 
     Args:
+        x: the design, `[n, d]`, with at most 4,000 distinct points.
+        y: the observations, `[n]` or `[n, m]`.
         noise: the variances of `y`: a number, `[n]`, `[n, m]` or `[n, m, m]`. Without it they are
             taken as proportional to 1 / w, and estimated from the residuals.
         weights: w, `[n]` and positive; 1 / noise by default, or else equal.
         increasing: whether the function must also be non-decreasing in every coordinate.
         lipschitz: a bound on the slopes' Euclidean length, which tames the fit at the edges.
 
-    >>> surface = fit_convex([[0], [1], [2], [3]], [4, 0, 3, 0])
-    >>> mean, variance = surface.predict([[1.0], [2.0], [3.0]])
-    >>> [round(value, 2) for value in mean[:, 0].tolist()]
-    [1.0, 1.0, 1.0]
+    Returns:
+        The surface, with `predict` and `predict_envelope`.
+
+    Examples:
+        >>> surface = fit_convex([[0], [1], [2], [3]], [4, 0, 3, 0])
+        >>> mean, variance = surface.predict([[1.0], [2.0], [3.0]])
+        >>> [round(value, 2) for value in mean[:, 0].tolist()]
+        [1.0, 1.0, 1.0]
     """
     points, outputs = pool(x, y, noise, weights)
     if lipschitz is not None:
         refuse_tracers("a shape-constrained fit", lipschitz)
-        lipschitz = float(as_positive("lipschitz", lipschitz, ()))
+        lipschitz = float(as_positive("lipschitz", lipschitz, (), "one number"))
     fits = [_fit(points, output, bool(increasing), lipschitz) for output in outputs]
     fields = (np.stack(field, axis=1) for field in zip(*fits, strict=True))
     return ConvexSurface(*(jnp.asarray(field, float) for field in (points, *fields)))

@@ -1,7 +1,5 @@
 """Regression under a bound on the slope alone."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +7,14 @@ from jaxtyping import Array, Float
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
+from jaxquant._checks import (
+    ArrayLike,
+    Scalar,
+    as_positive,
+    as_queries,
+)
 from jaxquant._pytree import PyTree
-from jaxquant.surfaces._arguments import Prediction, as_positive, as_queries
+from jaxquant.surfaces.interface import Prediction
 from jaxquant.surfaces.shape_constrained import _programs as programs
 from jaxquant.surfaces.shape_constrained._pooling import TOUCHING, Output, pool, refuse_tracers
 from jaxquant.surfaces.shape_constrained._programs import Pairs, Vector
@@ -23,6 +27,7 @@ class LipschitzSurface(PyTree):
         x: the distinct points, sorted.
         values: the fitted values there.
         variances: theirs, as if it were known which constraints bind.
+        lipschitz: the bound.
     """
 
     x: Float[Array, "n d"]
@@ -30,7 +35,7 @@ class LipschitzSurface(PyTree):
     variances: Float[Array, "n m"]
     lipschitz: Float[Array, ""]
 
-    def predict(self, x: Any) -> Prediction:
+    def predict(self, x: ArrayLike) -> Prediction:
         """Return the middle of the range that the bound allows at `x[q, d]`.
 
         The variance is nominal: that of the nearest design point's value.
@@ -39,7 +44,12 @@ class LipschitzSurface(PyTree):
 
 
 def fit_lipschitz(
-    x: Any, y: Any, noise: Any = None, *, lipschitz: Any, weights: Any = None
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike | None = None,
+    *,
+    lipschitz: Scalar,
+    weights: ArrayLike | None = None,
 ) -> LipschitzSurface:
     """Fit the nearest function whose slope is at most `lipschitz`; it need not be convex.
 
@@ -47,16 +57,17 @@ def fit_lipschitz(
     pairs. The other arguments are as in `fit_convex`. This fit too needs the `convex` extra and
     does not compile.
 
-    >>> surface = fit_lipschitz([[0], [1]], [0, 3], lipschitz=1)
-    >>> [round(value, 2) for value in surface.values[:, 0].tolist()]
-    [1.0, 2.0]
+    Examples:
+        >>> surface = fit_lipschitz([[0], [1]], [0, 3], lipschitz=1)
+        >>> [round(value, 2) for value in surface.values[:, 0].tolist()]
+        [1.0, 2.0]
     """
     points, outputs = pool(x, y, noise, weights)
     refuse_tracers("a shape-constrained fit", lipschitz)
-    lipschitz = as_positive("lipschitz", lipschitz, ())
-    fits = [_fit(points, output, float(lipschitz)) for output in outputs]
+    bound = jnp.asarray(as_positive("lipschitz", lipschitz, (), "one number"))
+    fits = [_fit(points, output, float(bound)) for output in outputs]
     values, variances = jnp.asarray(np.stack(fits, axis=-1), float)
-    return LipschitzSurface(jnp.asarray(points, float), values, variances, lipschitz)
+    return LipschitzSurface(jnp.asarray(points, float), values, variances, bound)
 
 
 def _fit(points: np.ndarray, output: Output, lipschitz: float) -> Float[np.ndarray, "2 n"]:
