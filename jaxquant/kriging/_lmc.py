@@ -93,7 +93,7 @@ def lmc(
     The other arguments are those of `fit_cokriging`.
 
     Examples:
-        >>> given = LMCHyperparameters(lengthscales=[[1.0], [1.0]], loadings=[[1.0, 0.0], [3.0, 4.0]])
+        >>> given = LMCHyperparameters(lengthscales=[[1], [1]], loadings=[[1, 0], [3, 4]])
         >>> model = lmc([[0.0]], [[1.0, 2.0]], [np.eye(2)], given)
         >>> print(f"{model.correlation[0, 1]:.2f}")
         0.60

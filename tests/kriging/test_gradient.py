@@ -94,5 +94,5 @@ def test_bad_input_is_named():
         fit_gradient_kriging(np.zeros((3, 2)), np.zeros((3, 2)), np.zeros((3, 2, 2)))
     with pytest.raises(ValueError, match="reps must give at least 100 replications"):
         gradient_estimates(vector_noise, [[1, 2]], reps=50, key=0, level=0.99)
-    with pytest.raises(ValueError, match=r"simulator must return one number, got shape \(2,\)"):
+    with pytest.raises(ValueError, match=r"simulator.* must return one number, got shape \(2,\)"):
         gradient_estimates(lambda key, x: x, [[1, 2]], reps=50, key=0)

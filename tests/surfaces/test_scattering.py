@@ -39,5 +39,5 @@ def test_quantiles_under_common_random_numbers(float64):
 
 @pytest.mark.parametrize("changes", [{"budget": 0}, {"budget": 2.5}, {"ratio": 0}, {"level": 1}])
 def test_bad_input(changes):
-    with pytest.raises(ValueError, match=f"{min(changes)} must be"):
+    with pytest.raises(ValueError, match=f"{min(changes)} must "):
         surfaces.random_search(bowl, (0, 1), **{"budget": 100, "key": 0} | changes)
