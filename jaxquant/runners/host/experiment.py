@@ -46,14 +46,7 @@ class Experiment:
     def resume(
         path: Path, saved: Contents, settings: Settings, after_timeout: bool
     ) -> "Experiment":
-        if settings.uses_gradients and settings.budget > saved.settings.budget:
-            raise ValueError(
-                "method='gradient' spreads its steps over its budget, which cannot be raised: "
-                "start again with the larger one, another checkpoint, and x0=result.params"
-            )
-        experiment = Experiment(
-            continued(saved, settings, after_timeout and not settings.uses_gradients)
-        )
+        experiment = Experiment(continued(saved, settings, after_timeout))
         experiment.stamps[path] = (saved.stamp,)
         return experiment
 

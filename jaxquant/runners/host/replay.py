@@ -143,8 +143,7 @@ class Replayer:
 
     def places(self, parts: Sequence[Part]) -> list[int]:
         """An algorithm that weighs its requests knows them by their rows."""
-        keeps_rows = self.uses_gradients and not parts[0].entry.validates
-        return [part.entry.row if keeps_rows else place for place, part in enumerate(parts)]
+        return [p.entry.row if self.uses_gradients else place for place, p in enumerate(parts)]
 
     def _in(self, units: Sequence[Units]) -> Algorithm:
         """The algorithm, with its thresholds in these units."""
@@ -178,7 +177,7 @@ class Replayer:
         if not self.uses_gradients:
             return requests, outputs, None
         values, runs = np.zeros_like(requests.x), np.zeros_like(requests.n)
-        for place, part in zip(self.places(parts) if parts else (), parts, strict=True):
+        for place, part in zip(self.places(parts), parts, strict=True):
             if part.entry.gradient is not None:
                 values[place], runs[place] = part.entry.gradient, part.entry.differentiated
         return requests, outputs, Gradients(values, runs)

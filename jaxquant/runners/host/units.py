@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxquant.algorithms.core.result import Result, Surface
 from jaxquant.runners.host.settings import Settings
+from jaxquant.task.constraints import polisher
 from jaxquant.task.space import Space
 from jaxquant.task.task import Task
 
@@ -59,7 +60,9 @@ class Points:
 
     def __init__(self, settings: Settings, space: Space) -> None:
         self.bounds = bounds = settings.parameters.bounds
-        self.polish: Callable[[Any], Any] | None = None
+        self.polish: Callable[[Any], Any] | None = polisher(
+            settings.options.get("constraint"), settings.parameters
+        )
         self.box = np.asarray(space.bounds)
         self.origin = np.array(space.labels.origin or np.zeros(len(bounds)))
         self._known: dict[bytes, np.ndarray] = {}

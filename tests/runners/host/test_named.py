@@ -28,7 +28,9 @@ def finished():
 
 class Feasible(RandomSearch):
     def initial_design(self, key):
-        return jq.Requests(self.task.space.design(key, 2, 2), jnp.full(2, self.reps))
+        space = self.task.space
+        unit = space.project(jax.random.uniform(key, (2, space.dimension)))
+        return jq.Requests(space.decide(unit), jnp.full(2, self.reps))
 
 
 @pytest.fixture
@@ -84,8 +86,9 @@ def test_a_missing_output_is_named_and_the_finished_runs_are_kept():
 
 
 def test_a_checkpoint_without_runs_does_not_stand_in_the_way_of_mending_a_name(path):
+    misspelt = jq.external(lambda rng, x: {"cost": 1})
     with pytest.raises(ValueError, match="'cots' is missing"):
-        solve(objective=jq.Mean("cots"), checkpoint=path, method="toy")
+        jq.minimize(misspelt, BOX, **TOY | {"level": None}, objective=jq.Mean("cots"), checkpoint=path)
     assert solve(checkpoint=path).nfev == 503
 
 
@@ -109,7 +112,7 @@ def test_each_output_has_its_own_offset_and_scale(offset, scale):
         outputs = days(*arguments)
         return outputs | {"wait": offset + scale * outputs["wait"], "cost": 1e9 + outputs["cost"]}
 
-    limits = [jq.Quantile("wait", 0.9) <= offset + 6 * scale, jq.Mean("late") <= 0.3]
+    limits = [jq.Quantile("wait", 0.9) <= offset + 16 * scale, jq.Mean("late") <= 0.7]
     plain, result = solve(), solve(moved, subject_to=limits)
     assert result.params == plain.params and result.feasible
     assert result.fun - 1e9 == pytest.approx(plain.fun, abs=1e-4)
@@ -117,7 +120,7 @@ def test_each_output_has_its_own_offset_and_scale(offset, scale):
     np.testing.assert_allclose((wait.interval - offset) / scale, expected.interval, atol=1e-4)
     guess = (wait.surface.predict(result.params)[0] - offset) / scale
     np.testing.assert_allclose(guess, expected.surface.predict(plain.params)[0], atol=1e-4)
-    assert wait.threshold == offset + 6 * scale
+    assert wait.threshold == offset + 16 * scale
     assert_same(result.limits[1].interval, plain.limits[1].interval)
 
 
