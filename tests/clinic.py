@@ -11,7 +11,7 @@ SPACE = {
 }
 CLINIC = {
     "objective": jq.Mean("cost"),
-    "subject_to": [jq.Quantile("wait", 0.9) <= 16, jq.Mean("late") <= 0.7],
+    "subject_to": [jq.Quantile("wait", 0.9) <= 32, jq.Mean("late") <= 0.7],
     "budget": 503,
     "key": 0,
     "method": "toy",

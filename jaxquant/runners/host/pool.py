@@ -138,7 +138,8 @@ class PoolCaller(ExternalCaller):
 
     def _settle(self) -> None:
         """Wait for the runs under way. Dask never says which those are, so there, for all."""
-        if any(future.running() for future in self.sent):
+        # A pool that is breaking fails all its futures, and trips over one that was cancelled.
+        if not self._lost and any(future.running() for future in self.sent):
             for future in [future for future in reversed(self.sent) if future.cancel()]:
                 self.waiting.appendleft(self.sent.pop(future))
         while self.sent:

@@ -197,7 +197,3 @@ def test_a_process_pool_started_after_jax_has_run(start):
         assert "in sometimes_raises" in caught.value.__cause__.__notes__[0]
         with pytest.raises(Exception, match="top level of a module"):
             solve(lambda rng, x: 0, executor=pool)
-
-
-def test_a_dask_cluster(dask):
-    assert_same(solve(one_run, executor=dask), solve(one_run))

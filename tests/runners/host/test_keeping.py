@@ -141,7 +141,21 @@ def test_a_loky_pool_is_replaced_when_a_worker_dies(tmp_path):
         assert solve(dies_once, pool, on_failure="worst").nfev == 503
 
 
-def test_a_failure_on_dask_keeps_the_runs_under_way(dask, tmp_path):
+@pytest.fixture
+def dask():
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client.get_executor()
+
+
+def test_dask_gives_the_same_result_and_a_failure_keeps_the_runs_under_way(dask, tmp_path):
+    assert_same(solve(one_run, dask), solve(one_run))
     with pytest.raises(jq.SimulationError, match="no licence") as caught:
         solve(functools.partial(leaves_a_mark, tmp_path), dask)
     time.sleep(0.3)  # for any run that was cancelled to end
