@@ -1,16 +1,15 @@
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from jaxquant import kriging, plot
-from jaxquant.algorithms.core.result import History, Result, Surface
+from jaxquant import Choice, Integer, Real, kriging, plot
+from jaxquant.algorithms.core.result import History, LimitResult, Result, Surface
+from jaxquant.task.space import as_space
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -131,15 +130,84 @@ def test_residuals_match_a_model_without_the_point(ax, sign):
     np.testing.assert_allclose(sign * points[:, 0], expected, rtol=1e-2)
 
 
-def test_residuals_of_a_window_model(ax):
-    # With white noise of variance 1, a point is predicted by the mean of the other two.
-    y, used = jnp.array([0.0, 3, 6, 99]), jnp.arange(4) < 3
-    solution = jax.jit(kriging.solver.solve)(jnp.eye(4), jnp.ones((4, 1)), y, used)
-    y, used, solution = jax.tree.map(lambda leaf: leaf[None], (y, used, solution))
-    parts = SimpleNamespace(window=SimpleNamespace(y=y, used=used), solution=solution)
-    plot.residuals(result_in([(0, 1)], SimpleNamespace(local=SimpleNamespace(parts=parts))), ax=ax)
-    expected = [[4.5, 3, 1.5], np.array([-4.5, 0, 4.5]) / 1.5**0.5]
-    np.testing.assert_allclose(drawn(ax, "centre"), expected, atol=1e-4)
+def test_residuals_of_named_parts_keep_their_own_scale(ax):
+    class Parts(Bowl):
+        def residuals(self):
+            predicted = np.array([[4.5], [3], [99]])
+            return kriging.Residuals(predicted, 3 - predicted, predicted < 9, ("centre",))
+
+    plot.residuals(result_in([(0, 1)], Parts(), sign=-1), ax=ax)
+    np.testing.assert_allclose(drawn(ax, "centre"), [[4.5, 3], [-1.5, 0]])
+
+
+SPACE = {"rate": Real(1e-3, 1, log=True), "rule": Choice(["fifo", "lifo"]), "staff": Integer(1, 4)}
+
+
+def named_result():
+    space = as_space(SPACE)
+    result = result_in(space.bounds).replace(x=np.array([0.1, 1, 2]))
+    return result.replace(surface=result.surface.replace(labels=space.labels))
+
+
+def ticks(labels):
+    return [label.get_text() for label in labels]
+
+
+def test_slices_show_names_log_scales_choices_and_integers():
+    rate, rule, staff = axes = plot.slices(named_result(), axes=Figure().subplots(3))
+    assert [ax.get_xlabel() for ax in axes] == list(SPACE)
+    assert [ax.get_xscale() for ax in axes] == ["log", "linear", "linear"]
+    assert np.median(drawn(rate, "level 0.95")[0]) == pytest.approx(10**-1.5, rel=1e-3)
+    assert ticks(rule.get_xticklabels()) == ["fifo", "lifo"]
+    bars = rule.containers[0][0].get_xydata()
+    np.testing.assert_allclose(bars, [[0, 1.04 + 0.3**2 + 1.7**2], [1, 1.04 + 0.7**2 + 1.7**2]])
+    x, y = drawn(staff, "level 0.95")
+    np.testing.assert_allclose(y, 1.04 + 0.7**2 + (x.round() - 0.3) ** 2)
+    rate.figure.draw_without_rendering()
+
+
+def test_contours_cut_a_chosen_plane_through_the_answer(ax):
+    plot.contours(named_result(), {"rate": (0.01, 0.3)}, coordinates=("rate", 1), ax=ax)
+    assert ax.get_xlabel() == "rate\n(at staff=2)" and ax.get_xlim() == pytest.approx((0.01, 0.3))
+    assert ticks(ax.get_yticklabels()) == ["fifo", "lifo"]
+    assert ax.collections[0].levels[0] == pytest.approx(1 + 0.3**2 + 1.7**2)
+    through = {"rate": 0.3, "rule": "fifo", "staff": 1}
+    other = plot.contours(Bowl(), SPACE, coordinates=(2, 0), through=through, ax=Figure().gca())
+    assert other.get_xlabel() == "staff\n(at rule=fifo)" and other.get_yscale() == "log"
+
+
+def limited(dimension):
+    """The limits hold between 0.1 and 0.4 from the bowl's centre."""
+    result = result_in([(0, 1)] * dimension)
+    limits = tuple(
+        LimitResult(1.0, None, False, threshold, result.surface, side, "mean", "wait")
+        for side, threshold in (("<=", 1.16), (">=", 1.01))
+    )
+    return result.replace(limits=limits, feasible=False)
+
+
+def test_curves_hatch_where_a_limit_is_broken(ax):
+    plot.curves(limited(1), ax=ax).figure.draw_without_rendering()
+    spans = {
+        each.get_label(): each.get_paths()[0].get_extents().intervalx
+        for each in ax.collections
+        if each.get_hatch()
+    }
+    np.testing.assert_allclose(spans["breaks Mean('wait') <= 1.16"], [0.7, 1], atol=0.005)
+    np.testing.assert_allclose(spans["breaks Mean('wait') >= 1.01"], [0.2, 0.4], atol=0.005)
+    np.testing.assert_allclose(drawn(ax, "best, not shown feasible")[0], 0.3)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_contours_draw_the_feasible_region(ax, dimension):
+    plot.contours(limited(dimension), ax=ax).figure.draw_without_rendering()
+    *_, outer, inner, broken = ax.collections
+    for line, radius in (outer, 0.4), (inner, 0.1):
+        distances = np.linalg.norm(line.get_paths()[0].vertices - 0.3, axis=1)
+        np.testing.assert_allclose(distances, radius, atol=0.002)
+    hatched = [broken.get_paths()[0].contains_point((x, 0.3)) for x in (0.3, 0.5, 0.8)]
+    assert hatched == [True, False, True]
+    assert "Mean('wait') <= 1.16" in ticks(ax.get_legend().get_texts())
 
 
 @pytest.mark.parametrize(
@@ -152,6 +220,9 @@ def test_residuals_of_a_window_model(ax):
         (lambda ax: plot.curves(Bowl(), (0, 1), labels=["a"], ax=ax), "expected 2"),
         (lambda ax: plot.slices(Bowl(), (0, 1)), "through is None"),
         (lambda ax: plot.slices(result_in([(0, 1)] * 2), axes=[ax]), "got 1 axes"),
+        (lambda ax: plot.contours(named_result(), coordinates=("rate", 0)), "must be two of"),
+        (lambda ax: plot.contours(named_result(), {"rte": (0, 1)}), "among .* got 'rte'"),
+        (lambda ax: plot.contours(Bowl(), [(0, 1)] * 3), "through is None"),
         (lambda ax: plot.curves(3), "expected a Result or a surface"),
         (lambda ax: plot.progress([3]), "expected a Result"),
         (lambda ax: plot.residuals(Bowl()), "needs a kriging model"),
@@ -163,7 +234,7 @@ def test_bad_input(call, message, ax):
 
 
 def test_a_batch_is_refused():
-    with pytest.raises(ValueError, match="batch of runs"):
+    with pytest.raises(ValueError, match="batch of results"):
         plot.curves(jax.tree.map(lambda leaf: np.stack([leaf] * 2), result_in([(0, 1)])))
 
 

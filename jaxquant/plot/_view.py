@@ -1,0 +1,115 @@
+"""A result or a surface, as the pictures see it: through its public methods, in NumPy."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxquant._checks import ArrayLike, BoundsLike
+from jaxquant.algorithms.core.result import Result, Surface
+from jaxquant.plot._coordinates import Coordinate, as_coordinates, labels_of
+from jaxquant.surfaces.interface import Predictor
+from jaxquant.task.parameters import SpaceLike
+
+Fitted: TypeAlias = Result | Predictor
+Window: TypeAlias = BoundsLike | SpaceLike | None
+Point: TypeAlias = ArrayLike | Mapping[str, Any] | None
+
+_QUANTITIES = {"var": "quantile", "cvar": "CVaR", "mean": "mean"}
+
+
+class View(NamedTuple):
+    surface: Any
+    result: Result | None
+    coordinates: list[Coordinate]
+
+    @staticmethod
+    def of(fitted: Any, bounds: Any) -> Any:
+        surface = surface_of(fitted)
+        result = fitted if isinstance(fitted, Result) else None
+        return View(surface, result, as_coordinates(surface, bounds))
+
+    @property
+    def free(self) -> list[Coordinate]:
+        return [each for each in self.coordinates if each.lower < each.upper]
+
+    @property
+    def corner(self) -> np.ndarray:
+        return np.array([each.lower for each in self.coordinates])
+
+    @property
+    def quantity(self) -> str | None:
+        """What the surface predicts, if that is known."""
+        if self.result is not None:
+            return _QUANTITIES[self.result.risk]
+        return None if levels_of(self.surface) is None else "quantile"
+
+    def refuse(self, picture: str, count: int) -> ValueError:
+        return ValueError(
+            f"{picture} needs {count} free coordinate{'s' * (count > 1)}, and the box has "
+            f"{len(self.free)}; curves draws one, contours two, and slices any number"
+        )
+
+    def point(self, through: Any) -> np.ndarray:
+        """The point that a cut passes through: the given one, or a result's answer."""
+        if through is None and self.result is not None:
+            through = self.result.x
+        if isinstance(through, Mapping):
+            through = labels_of(self.coordinates).encode(through, "through")[0]
+        if np.shape(through) != self.corner.shape:
+            raise ValueError(f"through is {through}; expected a point of shape {self.corner.shape}")
+        return np.array(through, float)
+
+    def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self.surface.predict(x)
+        return np.asarray(mean, float), np.asarray(variance, float)
+
+    def excesses(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """How far each limit's model says that the points break it, by the limit's text."""
+        limits = () if self.result is None else self.result.limits
+        return {
+            str(each.limit): (1 if each.side == "<=" else -1)
+            * (np.asarray(each.surface.predict(x)[0], float)[:, -1] - float(each.threshold))
+            for each in limits
+        }
+
+    def label(self, output: int) -> str:
+        if self.result is not None and self.result.risk == "mean":
+            return "mean"
+        return label_of(self.surface, output)
+
+    def outputs(self, outputs: Sequence[int] | None, count: int) -> list[int]:
+        if outputs is None:
+            # A level that was never modelled repeats a neighbour, and is not drawn twice.
+            return list({self.label(index): index for index in (0, count // 2, count - 1)}.values())
+        if not all(-count <= output < count for output in outputs):
+            raise ValueError(f"outputs is {list(outputs)}; expected indices below {count}")
+        return [output % count for output in outputs]
+
+
+def surface_of(fitted: Any) -> Any:
+    surface = fitted.surface if isinstance(fitted, Result) else fitted
+    if isinstance(surface, Surface) and np.ndim(surface.bounds) > 2:
+        raise ValueError(
+            "fitted is a batch of results; expected one, as jax.tree.map(lambda a: a[0], fitted)"
+        )
+    if not hasattr(surface, "predict"):
+        raise TypeError(f"fitted is a {type(fitted).__name__}; expected a Result or a surface")
+    return surface
+
+
+def levels_of(surface: Any) -> np.ndarray | None:
+    """The level of each output, unless the surface has none, as that of a mean has not."""
+    levels = getattr(surface, "levels", None)
+    return None if levels is None or np.isnan(levels).any() else np.asarray(levels)
+
+
+def label_of(surface: Any, output: int) -> str:
+    levels = levels_of(surface)
+    return f"output {output}" if levels is None else f"level {float(levels[output]):.6g}"
+
+
+def design_of(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The points that were simulated, and their runs."""
+    replications = np.asarray(result.replications)
+    return np.asarray(result.design)[replications > 0], replications[replications > 0]
