@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from jaxquant._pytree import PyTree, static
+from jaxquant.algorithms.auto import penalties
 from jaxquant.algorithms.auto.batch import Posterior, choose_batch
 from jaxquant.algorithms.auto.candidates import candidates
 from jaxquant.algorithms.auto.measure_model import MeasureModel, for_each
-from jaxquant.algorithms.auto.pacing import LEAST_REPS, Pacing, Shapes
+from jaxquant.algorithms.auto.pacing import Pacing, Shapes, least_design
 from jaxquant.algorithms.auto.region import Region, lowest
 from jaxquant.algorithms.auto.smoother import Probes, Smoother
 from jaxquant.algorithms.auto.surrogate import Surrogate
@@ -65,8 +66,8 @@ class Auto(Algorithm):
     def sizes(self) -> Sizes:
         shapes, room = Shapes.of(self.task), self.task.room
         requests = max(shapes.design + len(self.x0), shapes.batch * (shapes.stages * self.crn or 1))
-        reps = max(LEAST_REPS, room // shapes.window)
-        runs = max(room // 4, (2 * self.task.dimension + 2) * reps) + len(self.x0) * reps
+        reps = room // shapes.window + 1
+        runs = max(room // 4, least_design(self.task) * reps) + len(self.x0) * reps
         iterations = shapes.points // shapes.batch + 1
         return Sizes(self.capacity, requests, room if self.crn else runs, iterations)
 
@@ -97,10 +98,11 @@ class Auto(Algorithm):
         if self.crn:  # a second request would repeat the random numbers of the one that is out
             allowed &= ~(same[:, len(x) - len(out) :] & is_out[None]).any(axis=1)
         # The predicted best point seldom teaches most, but only a simulated one can be the answer.
-        ending = state.spent + 2 * size * reps >= _ENDING * self.task.search_budget
-        try_best = ending | self._mostly_shared(state) | (state.steps % _TRIAL_PERIOD == 0)
+        try_best = self._ending(state) | self._mostly_shared(state)
+        try_best |= state.steps % _TRIAL_PERIOD == 0
         objective, *limits = self._posteriors(state, space.to_unit(x), reps)
         chosen, real = choose_batch(objective, limits, allowed, same, size, try_best, is_out)
+        real &= jnp.arange(size) < pacing.batch
         batch = self._batch(state, x[chosen], jnp.where(real, reps, 0))
         return self._in_stages(state, batch) if self.crn else batch
 
@@ -110,7 +112,7 @@ class Auto(Algorithm):
             lambda model, *own: model.refit(*own, store, space, focus, self.crn),
             state.memory.measures,
             self.smoothers,
-            state.estimates,
+            self._probes(state),
         )
         return self._lead(state.replace(memory=state.memory.replace(measures=tuple(measures))), key)
 
@@ -124,6 +126,11 @@ class Auto(Algorithm):
 
     def _losses(self, outputs: Array, where: Array) -> list[Array]:
         return [goal.losses(outputs) for goal in self.task.goals]
+
+    def _probes(self, state: State) -> list[Probes]:
+        if self.task.limits:  # the points beyond a jump may be the only ones that meet them
+            return state.estimates
+        return [penalties.as_infinite(state.estimates[0], state.store.used)]
 
     def _lead(self, state: State, key: Array) -> tuple[Memory, Incumbent]:
         """The simulated points with the lowest posterior means."""
@@ -150,6 +157,10 @@ class Auto(Algorithm):
 
     def _batch(self, state: State, x: Array, runs: Array) -> Requests:
         return Requests(x, runs)
+
+    def _ending(self, state: State) -> Bool[Array, ""]:
+        two_rounds = 2 * self.pacing.batch * self._reps(state)
+        return state.spent + two_rounds >= _ENDING * self.task.search_budget
 
     def _radius(self, state: State) -> Float[Array, "parts d"]:
         return reach(state.memory.measures[0])

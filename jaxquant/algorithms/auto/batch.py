@@ -74,10 +74,11 @@ def choose_batch(
         measures = jax.lax.fori_loop(0, len(pending), expect, measures)
     lead, stakes = _lead_and_stakes(objective, limits, allowed)
     rivals = allowed & ~same[lead]
+    shares = jnp.where(rivals, 0 if limits else -jnp.log(_twins(objective, lead, rivals)), -jnp.inf)
 
     def choose(carry: tuple[list[Posterior], Array], turn: Array) -> tuple[tuple, tuple]:
         measures, left = carry
-        gain = _gain(measures[0], measures[1:], lead, rivals, stakes)
+        gain = _gain(measures[0], measures[1:], lead, shares, stakes)
         choice = jnp.where(lead_first & (turn == 0), lead, jnp.argmax(jnp.where(left, gain, -1)))
         measures = [each.after_runs_at(choice) for each in measures]
         return (measures, left & ~same[choice]), (choice, left[choice])
@@ -105,17 +106,14 @@ def _gain(
     objective: Posterior,
     limits: Sequence[Posterior],
     lead: Array,
-    rivals: Array,
+    shares: Array,
     stakes: Array | None,
 ) -> Float[Array, " q"]:
     """Weights are kept as logarithms until they are compared, since all may be far below one."""
-    with_differences = objective.covariance - objective.covariance[:, lead][:, None, :]
-    variance = (_diagonal(with_differences) - with_differences[:, :, lead]).sum(axis=0)
-    gap = objective.mean - objective.mean[lead]
-    density = -(gap**2 / variance + jnp.log(variance)) / 2
+    with_differences, variance, density = _differences(objective, lead)
     slacks = list(map(_slack, limits))
     chances = list(map(log_ndtr, slacks))
-    weights = [jnp.where(rivals & (variance > 0), density + sum(chances), -jnp.inf)]
+    weights = [jnp.where(variance > 0, shares + density + sum(chances), -jnp.inf)]
     for limit, slack, chance in zip(limits, slacks, chances, strict=True):
         # The chance Φ(z) to meet a limit moves with its variance s² by about φ(z) / 2s².
         weights.append(stakes + sum(chances) - chance - slack**2 / 2 - jnp.log(limit.variance))
@@ -123,6 +121,29 @@ def _gain(
     scaled = jnp.exp(logs - logs.max()) * (logs > jnp.finfo(logs.dtype).min)
     targets = [with_differences, *(limit.covariance for limit in limits)]
     return sum(map(Posterior.gain, [objective, *limits], scaled, targets))
+
+
+def _differences(objective: Posterior, lead: Array) -> tuple[Array, Array, Array]:
+    """Of each difference from the lead: its covariances, its variance s², and log(φ(g / s) / s)."""
+    covariance = objective.covariance - objective.covariance[:, lead][:, None, :]
+    variance = (_diagonal(covariance) - covariance[:, :, lead]).sum(axis=0)
+    gap = objective.mean - objective.mean[lead]
+    return covariance, variance, -(gap**2 / variance + jnp.log(variance)) / 2
+
+
+def _twins(objective: Posterior, lead: Array, rivals: Array) -> Float[Array, " q"]:
+    """How many rivals, with as much at stake, pose nearly the same question as each one.
+
+    They share its weight, or the many candidates beside the lead would outvote a far basin.
+    """
+    covariance, variance, density = _differences(objective, lead)
+    rivals &= variance > 0
+    covariance = (covariance - covariance[:, :, lead, None]).sum(axis=0)
+    scale = jnp.where(rivals, jax.lax.rsqrt(variance), 0)
+    likeness = jnp.minimum((covariance * scale[:, None] * scale[None]) ** 2, 1)
+    logs = jnp.where(rivals, density + jnp.log(variance), -jnp.inf)
+    stakes = jnp.nan_to_num(jnp.exp(logs - logs.max())) + 1e-30
+    return jnp.maximum(jnp.sum(likeness * jnp.minimum(stakes[None] / stakes[:, None], 1), 1), 1)
 
 
 def _slack(limit: Posterior) -> Array:

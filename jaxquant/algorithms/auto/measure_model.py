@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -32,9 +33,13 @@ class MeasureModel(PyTree):
     def blank(smoother: Smoother, space: Space, window: int, crn: bool) -> "MeasureModel":
         parts, dimension = smoother.parts, space.dimension
         zeros = jnp.zeros((parts, window))
-        nothing = Estimates(jnp.zeros((parts, window, dimension)), zeros, zeros, zeros, zeros > 0)
+        x = jnp.zeros((parts, window, dimension))
+        nothing = Estimates(x, zeros, zeros, zeros, zeros > 0, zeros[0])
         typical = Hyperparameters.typical(parts, dimension)
-        shapes = jax.eval_shape(lambda: _fit(smoother, space, nothing, typical, jnp.int32(0), crn))
+        fit = partial(fit_tail, crn=crn, categorical=space.categorical)
+        shapes = jax.eval_shape(
+            lambda: fit(nothing, smoother, expected_gaps=zeros, start=typical, steps=jnp.int32(0))
+        )
         model = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         whole_box = model.parts.window.replace(width=jnp.ones((parts, dimension)))
         model = model.replace(parts=model.parts.replace(hyperparameters=typical, window=whole_box))
@@ -56,10 +61,17 @@ class MeasureModel(PyTree):
             store, probes.rough, focus, parts.window.width, self.growth, size
         )
         estimates, infinite = windows.gather(store, probes, space.to_unit(store.x), rows, smoother)
-        steps = jnp.where(focus.first, _FIRST_STEPS, _LATER_STEPS).astype(jnp.int32)
-        local = _fit(smoother, space, estimates, parts.hyperparameters, steps, crn)
+        local = fit_tail(
+            estimates,
+            smoother,
+            expected_gaps=self.local.gaps(estimates.x.reshape(rows.size, -1)).reshape(rows.shape),
+            start=parts.hyperparameters,
+            steps=jnp.where(focus.first, _FIRST_STEPS, _LATER_STEPS).astype(jnp.int32),
+            crn=crn,
+            categorical=space.categorical,
+        )
         overview = select((store.size <= size) | focus.first, local, self.overview)
-        finite = estimates.used[0] & ~infinite[0]
+        finite = estimates.placed[0] & ~infinite[0]
         return MeasureModel(local, overview, windows.growth(local), rows[0], finite)
 
 
@@ -78,15 +90,3 @@ def for_each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[An
         for place, index in enumerate(indices):
             results[index] = jax.tree.map(lambda leaf, place=place: leaf[place], mapped)
     return [results[index] for index in range(len(calls))]
-
-
-def _fit(
-    smoother: Smoother,
-    space: Space,
-    estimates: Estimates,
-    start: Hyperparameters,
-    steps: Array,
-    crn: bool,
-) -> TailModel:
-    shape = {"level": smoother.level, "side": smoother.side, "categorical": space.categorical}
-    return fit_tail(estimates, crn=crn, start=start, steps=steps, **shape)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxquant._checks import ArrayLike, Count, Scalar, as_count, as_flag
 from jaxquant.algorithms.auto.algorithm import MOST_POINTS, Auto
 from jaxquant.algorithms.auto.limits import AutoWithLimits
-from jaxquant.algorithms.auto.pacing import least_runs
+from jaxquant.algorithms.auto.pacing import least_design, least_runs
 from jaxquant.algorithms.auto.smoother import Smoother
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.reserve import reserve_validation
@@ -19,6 +19,7 @@ from jaxquant.task.space import as_space
 from jaxquant.task.task import make_task
 
 MOST_DIMENSIONS = 50
+MOST_VALUES = 200
 
 
 def auto(
@@ -46,7 +47,7 @@ def auto(
     lowest, with more runs a point as the budget is spent. Fresh runs then assess the answer.
 
     Args:
-        bounds: a (lower, upper) pair for each coordinate, or a dict of named parameters; at most 50.
+        bounds: a (lower, upper) pair for each coordinate, or a dict of parameters; at most 50.
         level: the level of the quantile, such as 0.95, for a simulator with one output.
         budget: the most simulator runs, `validation_runs` among them.
         direction: "minimize" or "maximize".
@@ -61,7 +62,8 @@ def auto(
             `LinearConstraint` or `NonlinearConstraint`, or a list. Only feasible points are run.
         x0: a point, or several, to add to the initial design. Infeasible ones are left out.
         validation_runs: fresh runs at the answer, for `fun`, `interval` and `limits`. By default
-            enough to bound the objective, within 4% to 20% of the budget, and 40% with limits.
+            enough to bound the objective, within 4% to 20% of the budget; 5% if the budget is too
+            small for that; and 40% with limits.
         on_failure: "raise", or "worst" to count a failed run as the worst loss.
         capacity: the most distinct points. The default is never reached by the search alone.
 
@@ -78,6 +80,11 @@ def auto(
             f"auto takes bounds of at most {MOST_DIMENSIONS} pairs, got {space.dimension}: for a "
             "differentiable JAX simulator, use method='gradient'"
         )
+    if space.values > MOST_VALUES:
+        raise ValueError(
+            f"auto takes a Choice of at most {MOST_VALUES} values, got {space.values}: split "
+            "it into several choices, or use an Integer if the values have an order"
+        )
     goals = {"level": level, "risk": risk, "objective": objective, "direction": direction}
     limits = {"subject_to": subject_to, "confidence": confidence}
     task = make_task(space, budget=budget, on_failure=on_failure, **goals, **limits)
@@ -85,7 +92,7 @@ def auto(
     task = reserve_validation(task, validation_runs, least_runs(task), purpose)
     points = np.zeros((0, space.dimension), task.dtype) if x0 is None else space.points("x0", x0)
     if capacity is not None:
-        fewest = 2 * space.dimension + 2 + len(points)
+        fewest = least_design(task) + len(points)
         capacity = as_count("capacity", capacity, fewest, MOST_POINTS)
     smoothers = tuple(map(Smoother.of, task.goals))
     kind = AutoWithLimits if task.limits else Auto

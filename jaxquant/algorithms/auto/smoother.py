@@ -62,13 +62,16 @@ class Smoother(PyTree):
     def parts(self) -> int:
         return 1 + abs(self.side)
 
+    @property
+    def tail(self) -> Float[Array, ""]:
+        """The share of the runs beyond the level."""
+        return jnp.minimum(self.level, 1 - self.level)
+
     def probe(self, losses: Float[Array, " n"], where: Bool[Array, " n"]) -> Probes:
         """The part that depends on the sample's size, kept small since it compiles once a size."""
         count = where.sum(dtype=jnp.int32)
         if self.risk == "mean":
-            mean = losses[0] + jnp.mean(losses - losses[0], where=where)  # exact for a constant
-            mean = jnp.where(jnp.isnan(mean), jnp.max(losses, where=where, initial=-jnp.inf), mean)
-            variance = jnp.sum((losses - mean) ** 2, where=where) / (count - 1)
+            mean, variance = _moments(losses, where, count)
             return Probes(jnp.full((2, len(_GRID)), mean), jnp.full(2, variance))
         ordered = sort(jnp.where(where, losses, jnp.inf))
         # Infinite runs that are too few to reach the level must not make the estimate infinite.
@@ -99,6 +102,9 @@ class Smoother(PyTree):
             errors = errors.at[1].max(error)
         if not self.side:
             return tail[None], errors[1:]
+        # The tail's error holds the centre's, which is no part of the gap's.
+        own_share = 1 - jnp.nan_to_num(errors[0] / errors[1]) ** 2
+        errors = errors.at[1].multiply(jnp.sqrt(jnp.maximum(own_share, 0.25)))
         # Runs that are too few to reach the level are stretched as if the losses were normal.
         if self.risk == "cvar":
             largest = ndtri(1 - 0.625 / (count + 0.25)).astype(tail.dtype)
@@ -128,6 +134,16 @@ class Smoother(PyTree):
         mean, square = probes.excess / count
         error = jnp.sqrt(jnp.maximum(square - mean**2, 0) / count)
         return probes.rough + mean / (1 - self.level), error / (1 - self.level)
+
+
+def _moments(losses: Array, where: Array, count: Array) -> tuple[Array, Array]:
+    mean = losses[0] + jnp.mean(losses - losses[0], where=where)  # exact for a constant
+    mean = jnp.where(jnp.isnan(mean), jnp.max(losses, where=where, initial=-jnp.inf), mean)
+    variance = jnp.sum((losses - mean) ** 2, where=where) / (count - 1)
+    # A bool that has never been true is not known to be without noise: Laplace's rule.
+    chance = (abs(mean) * count + 1) / (count + 2)
+    is_bool = jnp.all((losses == 0) | (abs(losses) == 1), where=where)
+    return mean, jnp.where(is_bool, jnp.maximum(variance, chance * (1 - chance)), variance)
 
 
 def _average(probed: Float[Array, "2 grid"]) -> Float[Array, "2"]:

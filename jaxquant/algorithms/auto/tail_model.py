@@ -1,12 +1,14 @@
 """Two-level co-kriging of a tail quantile, as a central level plus a gap that is never negative.
 
-    quantile(x) = centre(x) + side * gap(x)
+    quantile(x) = centre(x) + side * stretch * gap(x)
 
 This is the level-by-level form of co-kriging, with ρ = 1 and each term on a scale of its own.
 The centre has little noise, so it shows fine structure early. The gap is noisy but tends to be
-smooth, and on a log scale its noise is nearly the same everywhere.
+smooth, and the noise of both parts is in proportion to it, as in a heteroscedastic Gaussian
+process. So two runs a point are enough: the spread and the tail's shape are learnt across points.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -15,13 +17,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxquant._pytree import PyTree, static
+from jaxquant.algorithms.auto.smoother import Smoother
+from jaxquant.algorithms.auto.warp import Warp
 from jaxquant.algorithms.auto.window_model import Hyperparameters, Window, WindowModel, fit_window
 from jaxquant.estimators.order import sort
 
-_GAP_KNEE = 0.2  # of the gaps' lower quartile
-_ZEROS_KNEE = 4.0  # of the largest gap, if every other were zero
 _POOLED_RUNS = 4  # what the window counts for against a point's own informative runs
-_LARGEST_LATENT = 15.0  # keeps wild extrapolations finite in float32
+_UNKNOWN_NOISE = 0.15  # a run's standard deviation on the warped scale, until some point has two
+_LEAST_GAP = 0.05  # of the mean gap: no point is taken to be calmer
+_RATIOS = 0.3, 12.0  # the range of one point's evidence for the stretch
 
 
 class Estimates(NamedTuple):
@@ -31,42 +35,13 @@ class Estimates(NamedTuple):
     values: Float[Array, "parts n"]
     errors: Float[Array, "parts n"]
     replications: Float[Array, "parts n"]
-    used: Bool[Array, "parts n"]
+    placed: Bool[Array, "parts n"]  # False for padding
+    extremes: Float[Array, " n"]  # in the last window, from the centre to the run at the level
 
-
-class Warp(PyTree):
-    """asinh((value - low) / knee): linear near `low`, logarithmic far from it, on either side."""
-
-    low: Float[Array, " parts"]
-    knee: Float[Array, " parts"]
-
-    @staticmethod
-    def learn(values: Float[Array, "parts n"], used: Bool[Array, "parts n"]) -> "Warp":
-        """The better half of the centres stays nearly linear; gaps are nearly logarithmic."""
-        ordered = sort(jnp.where(used, values, jnp.inf))
-        last = jnp.maximum(used.sum(axis=1, keepdims=True) - 1, 0)
-        marks = jnp.take_along_axis(ordered, last * jnp.array([[0, 1, 2, 4]]) // 4, axis=1)
-        least, quartile, median, most = jnp.where(jnp.isfinite(marks), marks, 0).T
-        # Ties can leave any of these zero: the first that is not gives the scale.
-        scales = jnp.stack([median[0] - least[0], most[0] - least[0], abs(most[-1]), 1])
-        knee = scales[jnp.argmax(scales > 0)]
-        # On a log scale, gaps that are often zero would pull their neighbours far down.
-        zeros = jnp.sum(used[-1] & (values[-1] <= 0)) / (last[-1, 0] + 1)
-        gap_knee = _GAP_KNEE * quartile[-1] + 1e-3 * knee
-        gap_knee += _ZEROS_KNEE * zeros * jnp.maximum(most[-1], knee)
-        knees = jnp.stack([knee, gap_knee.astype(knee.dtype)])
-        return Warp(least.at[1:].set(0), knees[: len(values)])
-
-    def forward(self, values: Array, errors: Array) -> tuple[Array, Array]:
-        """The latent values and, by the delta method, their standard errors."""
-        reduced = (values - self.low[:, None]) / self.knee[:, None]
-        return jnp.arcsinh(reduced), errors / self.knee[:, None] / jnp.hypot(1, reduced)
-
-    def backward(self, mean: Array, gain: Array) -> tuple[Array, Array]:
-        """The values, and the slope of this map at `mean + gain`, where improvements would be."""
-        mean = jnp.clip(mean, -_LARGEST_LATENT, _LARGEST_LATENT)
-        slope = self.knee[:, None] * jnp.cosh(jnp.clip(mean + gain, 0, _LARGEST_LATENT))
-        return self.low[:, None] + self.knee[:, None] * jnp.sinh(mean), slope
+    @property
+    def used(self) -> Bool[Array, "parts n"]:
+        """One run has a centre but no gap."""
+        return self.placed.at[1:].min(self.replications[1:] > 1)
 
 
 class TailModel(PyTree):
@@ -74,6 +49,7 @@ class TailModel(PyTree):
 
     parts: WindowModel
     warp: Warp
+    stretch: Float[Array, ""]  # a factor on the gap, for a tail that is heavier than a normal one
     side: int = static()
 
     @property
@@ -101,46 +77,91 @@ class TailModel(PyTree):
         covariance *= slope[:, :, None] * slope[:, None]
         return (value - baseline) / unit, covariance, slope**2 * noise[:, None]
 
+    def gaps(self, x: Float[Array, "q d"]) -> Float[Array, " q"]:
+        """The gaps before their stretch; 0 from a model that has not been fitted."""
+        latent, _ = jax.tree.map(lambda leaf: leaf[-1], self.parts).predict(x)
+        gaps, _ = self.warp.backward(latent[None], jnp.zeros(()))
+        return jnp.maximum(jnp.nan_to_num(gaps[-1]), 0)
+
     def _linearize(self, x: Array) -> tuple[Array, Array, Array]:
         mean, variance = jax.vmap(lambda part: part.predict(x))(self.parts)
         deviation = jnp.sqrt(variance)
         values, slope = self.warp.backward(mean, (-deviation).at[1:].multiply(self.side))
-        return values[0] + self.side * jnp.maximum(values[-1], 0), slope, deviation
+        value = values[0] + self.side * self.stretch * jnp.maximum(values[-1], 0)
+        return value, slope.at[1:].multiply(self.stretch), deviation
 
 
-@partial(jax.jit, static_argnames=("side", "crn"))  # so that its shapes and its use share a trace
+@partial(jax.jit, static_argnames="crn")  # so that its shapes and its use share a trace
 def fit_tail(
     estimates: Estimates,
+    smoother: Smoother,
     *,
-    level: Array,
-    side: int,
-    crn: bool,
+    expected_gaps: Float[Array, "parts n"],
     start: Hyperparameters,
     steps: Array,
+    crn: bool,
     categorical: Array | None = None,
 ) -> TailModel:
-    """Fit each part to the estimates in its own window. `start` is stacked like the parts."""
-    x, values, errors, replications, used = estimates
-    warp = Warp.learn(values, used)
-    latent, errors = warp.forward(values, errors)
+    """Fit each part to the estimates in its own window.
+
+    `expected_gaps` come from the fit before, as does `start`, which is stacked like the parts.
+    """
+    x, values, errors, replications, placed, _ = estimates
+    used, is_gap = estimates.used, jnp.arange(len(x)) > 0
+    warp = Warp.learn(values, errors, used)
     # The share of a point's runs that informs each part's own standard error.
-    informative = jnp.stack([0.5, jnp.minimum(level, 1 - level)])[-len(x) :]
-    noise = jax.vmap(_pooled_noise)(errors, replications, used, informative)
-    windows = jax.vmap(partial(Window.of, categorical=categorical))(
-        x, latent, noise, replications, used
-    )
-    is_gap = jnp.arange(len(x)) > 0
+    informative = jnp.stack([0.5, smoother.tail])[-len(x) :]
+    profile = _noise_profile(estimates, warp, expected_gaps) if smoother.side else 1.0 * used
+    errors *= warp.slope(values)
+    noise = jax.vmap(_pooled_noise)(errors, profile, replications, used, informative)
+    window_of = partial(Window.of, categorical=categorical)
+    windows = jax.vmap(window_of)(x, warp.forward(values), noise, replications, placed, used)
     # Not vmap: batched factorizations can hang when several runs share a CPU's threads.
     fit = partial(fit_window, crn=crn, steps=steps)
     parts = jax.lax.map(lambda each: fit(*each), (windows, start, is_gap))
-    return TailModel(parts, warp, side)
+    model = TailModel(parts, warp, jnp.ones((), x.dtype), smoother.side)
+    return model.replace(stretch=_stretch(model, estimates, smoother)) if smoother.side else model
 
 
-def _pooled_noise(errors: Array, replications: Array, used: Array, informative: Array) -> Array:
-    """Shrink each point's variance of one run towards the window's, the more the fewer its runs."""
-    known = used & jnp.isfinite(errors)
+def _noise_profile(estimates: Estimates, warp: Warp, gaps: Array) -> Float[Array, "2 n"]:
+    """Up to a factor, the noise that the expected `gaps` imply on each part's warped scale."""
+    typical = jnp.mean(gaps, axis=1, keepdims=True, where=estimates.placed)
+    floor = _LEAST_GAP * jnp.nan_to_num(typical) + 1e-3 * warp.knee[1]
+    # A gap's own value is too noisy to say where on its warp it lies.
+    return (gaps + floor) * warp.slope(estimates.values.at[1].set(gaps[1]))
+
+
+def _pooled_noise(
+    errors: Array, profile: Array, replications: Array, used: Array, informative: Array
+) -> Array:
+    """Shrink each point's standard error towards the `profile`, the more the fewer its runs."""
+    known = used & jnp.isfinite(errors) & (replications > 1)
     own = jnp.where(known, errors * jnp.sqrt(replications), 0)
-    pooled = own.sum() / jnp.maximum(known.sum(), 1)
+    pooled = profile * own.sum() / jnp.sum(profile, where=known)
+    pooled = jnp.where(known.any(), pooled, _UNKNOWN_NOISE)
     evidence = jnp.where(known, informative * replications, 0)
     deviation = (evidence * own + _POOLED_RUNS * pooled) / (evidence + _POOLED_RUNS)
     return deviation**2 / replications
+
+
+def _stretch(model: TailModel, estimates: Estimates, smoother: Smoother) -> Float[Array, ""]:
+    """The factor on the gaps that the worst runs exceed about as often as the level says.
+
+    A point whose runs do not reach the level has its gap from the normal distribution. Together
+    such points do reach it. The factor is 1 once they hold few of the window's runs.
+    """
+    runs, used, extremes = estimates.replications[1], estimates.used[1], estimates.extremes
+    short = used & (runs * smoother.tail < 0.999) & jnp.isfinite(extremes)
+    # In a normal or an exponential tail, CVaR is near the quantile that is e times as rare.
+    chance = smoother.tail / (math.e if smoother.risk == "cvar" else 1)
+    expected = jnp.sum(1 - (1 - chance) ** runs, where=short)
+    # A point's centre is drawn towards its own worst run.
+    extremes *= jnp.sqrt(runs / jnp.maximum(runs - 1, 1))
+    ratios = extremes / (model.gaps(estimates.x[1]) + 0.01 * model.warp.knee[1])
+    worst_first = -sort(-jnp.where(short, ratios, 0))
+    ranks = jnp.arange(len(runs), dtype=runs.dtype) + 0.5
+    weights = jnp.exp(-((ranks - expected) ** 2) / (expected + 0.5))
+    log = jnp.sum(weights * jnp.log(jnp.clip(worst_first, *_RATIOS))) / weights.sum()
+    share = jnp.sum(runs, where=short) / jnp.maximum(jnp.sum(runs, where=used), 1)
+    # Points without a tail make the others' look light, so the gaps are never shrunk.
+    return jnp.exp(share * expected / (expected + 1) * jnp.maximum(log, 0))

@@ -29,6 +29,7 @@ _BIAS = 0.1  # the variance of the estimates' common bias, as a share of their n
 
 # The log-normal priors: medians, and the standard deviations of their logarithms.
 _VARIANCES = 0.5, 0.2, 0.1, 0.1, 0.05, 0.003  # in the order of Hyperparameters.variances
+_GAP_SIGNAL = 0.3  # a factor on those of the signal: gaps vary mostly by noise
 _VARIANCE_SPREAD, _LENGTH_SPREAD, _RELEVANCE_SPREAD, _NOISE_SPREAD = 2.0, 0.8, 0.5, 0.4
 
 
@@ -52,14 +53,17 @@ class Window(PyTree):
         y: Array,
         noise: Array,
         replications: Array,
+        placed: Array,
         used: Array,
         categorical: Array | None = None,
     ) -> "Window":
+        """The `placed` points set the window's extent, and those that are `used` have a value."""
         both = jnp.column_stack([x, y])
-        share = (used / jnp.maximum(used.sum(), 1)).astype(x.dtype)
-        mean = _dot(share, jnp.where(used[:, None], both, 0))
-        centred = jnp.where(used[:, None], both - mean[None], 0)
-        spread = jnp.sqrt(_dot(share, centred**2))
+        known = jnp.column_stack([jnp.broadcast_to(placed[:, None], x.shape), used])
+        count = jnp.maximum(known.sum(axis=0), 1).astype(x.dtype)
+        mean = jnp.where(known, both, 0).sum(axis=0) / count
+        centred = jnp.where(known, both - mean[None], 0)
+        spread = jnp.sqrt(jnp.sum(centred**2, axis=0) / count)
         if categorical is not None:  # choices have no order, so their spread means nothing
             spread = spread.at[:-1].multiply(~categorical)
         # A coordinate in which all points agree must keep some width, or none could leave it.
@@ -80,6 +84,12 @@ class Window(PyTree):
             categorical,
         )
 
+    @property
+    def run_deviation(self) -> Float[Array, ""]:
+        """A typical standard error, scaled to one run."""
+        deviations = jnp.where(self.used, jnp.sqrt(self.noise * self.replications), 0)
+        return deviations.sum() / jnp.maximum(self.used.sum(), 1)
+
 
 class Hyperparameters(PyTree):
     """Whitened: under the prior each entry is standard normal, so zeros are its centre."""
@@ -96,19 +106,17 @@ class Hyperparameters(PyTree):
         one = Hyperparameters(*map(jnp.zeros, [2, (2, dimension), 6, (), ()]))
         return jax.tree.map(lambda leaf: jnp.stack([leaf] * parts), one)
 
-    def decode(
-        self, typical_lengths: Float[Array, "2"], crn: bool, categorical: Array | None = None
-    ) -> "Process":
-        lengths = typical_lengths * jnp.exp(_LENGTH_SPREAD * self.length)
+    def decode(self, window: Window, is_gap: Array, crn: bool) -> "Process":
+        lengths = _typical_lengths(window.width, is_gap) * jnp.exp(_LENGTH_SPREAD * self.length)
         variances = jnp.array(_VARIANCES) * jnp.exp(_VARIANCE_SPREAD * self.variances)
         shared = jax.nn.sigmoid(3 * self.sharing) * crn
         return Process(
             lengthscales=lengths[:, None] * jnp.exp(_RELEVANCE_SPREAD * self.relevance),
-            variances=variances[:5],
+            variances=variances[:5] * jnp.where(is_gap, _GAP_SIGNAL, 1),
             nugget=variances[5] + _LEAST_NOISE,
             own_noise=(1 - shared) * jnp.exp(_NOISE_SPREAD * self.noise),
             shared_noise=shared,
-            categorical=categorical,
+            categorical=window.categorical,
         )
 
 
@@ -166,8 +174,10 @@ class Process(PyTree):
 
     def observed_covariance(self, window: Window, crn: bool) -> Float[Array, "n n"]:
         noise = jnp.diag(self.own_noise * window.noise + self.nugget)
-        # Estimates from few runs are biased alike, by a part of their standard error.
-        noise += _BIAS * jnp.outer(jnp.sqrt(window.noise), jnp.sqrt(window.noise))
+        # Estimates from equally few runs are biased alike. A point's own standard error would not
+        # do here: it grows with the estimate, so that high values would pass for bias.
+        bias = window.run_deviation / jnp.sqrt(window.replications)
+        noise += _BIAS * jnp.outer(bias, bias)
         if crn:
             # Nested samples of n <= m runs give estimates that covary as one of m runs varies.
             runs = window.replications
@@ -203,8 +213,8 @@ class WindowModel(PyTree):
     def noise(self, replications: Array) -> Float[Array, ""]:
         """The variance, apart from what is shared, of a typical estimate from so many runs."""
         window, process = self.window, self.process
-        typical = jnp.mean(jnp.sqrt(window.noise * window.replications), where=window.used) ** 2
-        return window.scale**2 * (process.own_noise * typical / replications + process.nugget)
+        own = process.own_noise * window.run_deviation**2 / replications
+        return window.scale**2 * (own + process.nugget)
 
     def contrast(self) -> Float[Array, ""]:
         """The mean square of the values about their mean, in units of their own noise."""
@@ -220,15 +230,14 @@ class WindowModel(PyTree):
 
 
 def fit_window(
-    window: Window, start: Hyperparameters, smooth: Array, crn: bool, steps: Array
+    window: Window, start: Hyperparameters, is_gap: Array, crn: bool, steps: Array
 ) -> WindowModel:
     """Move the hyperparameters from `start` towards their posterior mode."""
-    lengths = _typical_lengths(window.width, smooth)
 
     def loss(hyperparameters: Hyperparameters) -> Array:
-        solution = hyperparameters.decode(lengths, crn, window.categorical).condition(window, crn)
+        solution = hyperparameters.decode(window, is_gap, crn).condition(window, crn)
         return jnp.sum(ravel_pytree(hyperparameters)[0] ** 2) / 2 - solution.log_likelihood
 
     fitted, _ = descend(loss, start, steps=steps, tolerance=_TOLERANCE)
-    process = fitted.decode(lengths, crn, window.categorical)
+    process = fitted.decode(window, is_gap, crn)
     return WindowModel(fitted, process, window, process.condition(window, crn))

@@ -15,7 +15,6 @@ from jaxquant.algorithms.core.store import Store
 _CONTRAST = 3.0  # a window widens if its values vary less than so many times their noise
 _LEAST_GROWTH, _MOST_GROWTH = 0.35, 1.5
 _RUNS_POWERS = 0.25, 0.5  # how far a point's runs offset its remoteness, for the centre and the gap
-_FEWEST_FOR_A_GAP = 4
 _GOLDEN_RATIO = 0.618
 
 
@@ -72,15 +71,15 @@ def gather(
 ) -> tuple[Estimates, Bool[Array, "parts size"]]:
     """Each part's estimates in its own window, and which points have an infinitely bad loss."""
     counts = store.replications[rows]
-    used = (counts > 0).at[1:].set(counts[1:] >= _FEWEST_FOR_A_GAP)
-    counts = jnp.maximum(counts, 1)
+    placed, counts = counts > 0, jnp.maximum(counts, 1)
     probes = jax.tree.map(lambda column: column[rows], table)
     values, errors = jax.vmap(jax.vmap(smoother.estimate))(probes, counts)
     finite = jnp.isfinite(values).all(axis=-1)
+    extremes = smoother.side * (probes.rough[-1] - values[-1, :, 0])
     values, errors = (jnp.diagonal(each, axis1=0, axis2=2).T for each in (values, errors))
 
     infinity = jnp.where(probes.rough == -jnp.inf, -jnp.inf, jnp.inf).astype(values.dtype)
     values = jnp.where(finite, values, infinity.at[1:].multiply(smoother.side))
-    values = jax.vmap(finite_losses)(values[..., None], used)[..., 0].at[1:].max(0)
-    estimates = Estimates(unit[rows], values, errors, counts.astype(unit.dtype), used)
+    values = jax.vmap(finite_losses)(values[..., None], placed)[..., 0].at[1:].max(0)
+    estimates = Estimates(unit[rows], values, errors, counts.astype(unit.dtype), placed, extremes)
     return estimates, ~finite & (infinity > 0)

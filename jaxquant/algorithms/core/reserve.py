@@ -8,6 +8,7 @@ from jaxquant.estimators import fewest_runs
 from jaxquant.task.task import Task, small_budget
 
 _TAIL_RUNS = 30  # of a CVaR or a mean, for the asymptotic interval to hold
+_SCARCE_RUNS = 400
 _LIMITS_SHARE = 0.4
 
 
@@ -36,11 +37,14 @@ def default_validation_runs(task: Task, budget: int) -> int:
     if task.limits:
         return max(int(_LIMITS_SHARE * budget), task.evidence_runs())
     goal = task.objective
-    if goal.risk == "var":
-        enough = fewest_runs(float(goal.loss_level))
-    else:
-        enough = round(_TAIL_RUNS / (1 - float(goal.loss_level) if goal.risk == "cvar" else 1))
-    return min(max(enough, budget // 25), budget // 5)
+    # A tenth of a small budget, rising to a fifth without ever taking runs from the search.
+    most = min(max(budget // 10, budget - _SCARCE_RUNS), budget // 5)
+    bounding = 2 if goal.risk == "mean" else fewest_runs(float(goal.loss_level))
+    if most < bounding:  # the interval will have an open end, whatever is spent on it
+        return max(budget // 20, 2)
+    tail = {"mean": 1, "cvar": 1 - float(goal.loss_level)}.get(goal.risk)
+    enough = round(_TAIL_RUNS / tail) if tail else bounding
+    return min(max(enough, budget // 25), most)
 
 
 def require_evidence(task: Task, bools: Collection[str | None] = ()) -> None:
