@@ -8,6 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxquant._pytree import PyTree
 from jaxquant.algorithms.auto.tail_model import TailModel
+from jaxquant.kriging import Residuals
+from jaxquant.kriging.solver import Solution
 from jaxquant.task.space import Space
 
 
@@ -24,6 +26,14 @@ class Surrogate(PyTree):
             raise ValueError(f"x must have shape (q, {self.space.dimension}), got {x.shape}")
         return self._predict(self.space.to_unit(x))
 
+    def residuals(self) -> Residuals:
+        """Those of the centre and the gap in their last windows, on their warped scales."""
+        parts = self.local.parts
+        errors, variances = _left_out(parts.solution)
+        standardized = errors / jnp.sqrt(jnp.where(parts.window.used, variances, 1))
+        columns = parts.window.y - errors, standardized, parts.window.used
+        return Residuals(*(each.T for each in columns), ("centre", "gap")[: len(errors)])
+
     @jax.jit
     def _predict(self, unit: Array) -> tuple[Array, Array]:
         window = self.local.parts.window
@@ -35,3 +45,10 @@ class Surrogate(PyTree):
         near, far = (jnp.stack(model.predict(unit)) for model in (self.local, self.overview))
         mean, variance = far + jnp.where(share[None] > 0, share[None] * (near - far), 0)
         return mean[:, None], variance[:, None]
+
+
+@jax.jit
+def _left_out(solutions: Solution) -> tuple[Array, Array]:
+    alone = jnp.arange(solutions.weights.shape[1])[:, None]
+    errors, variances = jax.vmap(Solution.leave_out, (0, None))(solutions, alone)
+    return errors[..., 0], variances[..., 0]
