@@ -30,6 +30,8 @@ def build(method: Any, bounds: Any, **options: Any) -> Algorithm:
     for name in sorted(options.keys() - known):
         close = difflib.get_close_matches(name, known, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
+        if name in inspect.signature(auto).parameters:
+            hint = " method='auto' takes it."
         raise TypeError(
             f"method {method!r} has no option {name!r}.{hint} Its options are {', '.join(known)}."
         )

@@ -1,6 +1,6 @@
 """Lower and upper confidence bounds on a measure, each of which misses with the chance `error`.
 
-Each is written for one sample `values[n]` with a mask `valid[n]`, and returns (lower, upper).
+Each is written for one sample `values[n]` with a mask `valid[n]`, and its bounds are (lower, upper).
 """
 
 import jax
@@ -9,23 +9,24 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from jaxquant.estimators.intervals import _binomial, _hall_pivots
-from jaxquant.estimators.order import order_statistics
-from jaxquant.estimators.risk import excess_over, sample_quantile
+from jaxquant.estimators.order import order_statistics, rank
+from jaxquant.estimators.risk import excess_over
 
 _HALVINGS = 40
 
 
 def quantile_bounds(
-    values: Float[Array, " n"], valid: Bool[Array, " n"], level: Array, error: Array
-) -> Float[Array, "2"]:
-    """Order statistics, by the exact binomial law of the number of runs below the quantile."""
+    values: Float[Array, " n"], valid: Bool[Array, " n"], level: Array, error: Array, place: Array
+) -> tuple[Float[Array, ""], Float[Array, "2"]]:
+    """The value of rank `place`, and bounds by the binomial law of the runs below the quantile."""
     count = valid.sum(dtype=jnp.int32)
     below, mass = _binomial(level, count, len(values))
     lower = jnp.max(jnp.where((jnp.cumsum(mass) - mass <= error) & (below <= count), below, 0))
     upper = jnp.min(jnp.where(jnp.cumsum(mass[::-1])[::-1] <= error, below, count + 1))
-    ranks = jnp.stack([lower, upper])
-    ends = order_statistics(jnp.where(valid, values, jnp.inf), jnp.clip(ranks, 1, len(values)))
-    return jnp.where(ranks < 1, -jnp.inf, jnp.where(ranks > count, jnp.inf, ends))
+    ranks = jnp.stack([place, lower, upper])
+    found = order_statistics(jnp.where(valid, values, jnp.inf), jnp.clip(ranks, 1, len(values)))
+    found = jnp.where(ranks < 1, -jnp.inf, jnp.where(ranks > count, jnp.inf, found))
+    return found[0], found[1:]
 
 
 def probability_bounds(
@@ -72,14 +73,13 @@ def mean_bounds(
 
 def cvar_bounds(
     values: Float[Array, " n"], valid: Bool[Array, " n"], level: Array, error: Array
-) -> Float[Array, "2"]:
-    """Those of the mean of q + max(y - q, 0) / (1 - level), which the estimate is to first order."""
-    threshold = sample_quantile(values, valid, level[None])[0]
-    ends = threshold + mean_bounds(excess_over(values, valid, threshold), valid, error)[1] / (
-        1 - level
-    )
+) -> tuple[Float[Array, ""], Float[Array, "2"]]:
+    """The CVaR, and the bounds of the mean that it is to first order: q + (y - q)+ / (1 - level)."""
+    threshold, (lower, _) = quantile_bounds(values, valid, level, error, rank(level, valid.sum()))
+    mean, ends = mean_bounds(excess_over(values, valid, threshold), valid, error)
     enough = valid.sum() * (1 - level) > 1.999
-    return jnp.where(enough, ends, quantile_bounds(values, valid, level, error).at[1].set(jnp.inf))
+    ends = jnp.where(enough, threshold + ends / (1 - level), jnp.stack([lower, jnp.inf]))
+    return threshold + mean / (1 - level), ends
 
 
 def _student(error: Array, freedom: Array) -> Array:

@@ -11,45 +11,52 @@ from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.space import Space
 
 # Step lengths, in widths of the region. The last only restore feasibility.
-_LENGTHS = np.append(np.geomspace(0.4, 0.01, 12), [0, 0])
+_LENGTHS = np.append(np.geomspace(0.3, 0.02, 8), [0, 0])
 _ROUNDINGS = 4
 _SWEEPS = 24
 _INSIDE = 1e-4  # a step aims this far within a limit, so that rounding leaves it met
 
 
+def roundings(space: Space) -> int:
+    return 1 if space.integer is None else _ROUNDINGS
+
+
 def descend_to_boundary(
-    values: Callable[..., Array],
+    values: Callable[[Array], Array],
     region: Region,
     space: Space,
+    pace: Float[Array, ""],
+    start: Float[Array, " d"],
     key: Key[Array, ""],
-    *settings: Array,
-) -> Float[Array, "q d"]:
-    """Decisions that lower `values(unit, *settings)[0]` and keep the other values below zero.
+) -> Float[Array, "roundings d"]:
+    """Decisions near `start` that lower `values(unit)[0]` and keep the other values below zero.
 
     Whole coordinates move as reals first. They are then rounded in several random ways, and the
-    others move again.
+    others move again. Choices stay as they are.
     """
+    lower, upper = jnp.minimum(region.lower, start), jnp.maximum(region.upper, start)
 
     def descend(start: Array, span: Array) -> Array:
         def step(unit: Array, length: Array) -> tuple[Array, None]:
-            slopes, now = jax.jacrev(lambda u: (values(u, *settings),) * 2, has_aux=True)(unit)
-            edges = (
-                (edge - unit) / jnp.where(span > 0, span, 1)
-                for edge in (region.lower, region.upper)
-            )
+            slopes, now = jax.jacrev(lambda place: (values(place),) * 2, has_aux=True)(unit)
+            edges = ((edge - unit) / jnp.where(span > 0, span, 1) for edge in (lower, upper))
             move = _move(now, jnp.nan_to_num(slopes * span[None]), length, *edges)
-            return space.project((unit + span * move)[None])[0], None
+            return space.project((unit + span * jnp.nan_to_num(move))[None])[0], None
 
-        return jax.lax.scan(step, start, jnp.asarray(_LENGTHS, start.dtype))[0]
+        return jax.lax.scan(step, start, pace * jnp.asarray(_LENGTHS, start.dtype))[0]
 
-    span = region.upper - region.lower
+    span = upper - lower
     if space.integer is None:
-        return space.decide(descend(region.centre, span)[None])
+        return space.decide(descend(start, span)[None])
+    lots = jax.random.uniform(key, (_ROUNDINGS, len(span)), span.dtype, 0.01, 0.99)
+
+    def descend_and_round(starts: Array, span: Array) -> tuple[Array, None]:
+        x = space.from_unit(jax.vmap(descend, (0, None))(starts, span))
+        return space.to_unit(jnp.where(space.integer[None], jnp.floor(x + lots), x)), None
+
     ordered = span if space.categorical is None else span * ~space.categorical
-    x = space.from_unit(descend(region.centre, ordered))[None]
-    lots = jax.random.uniform(key, (_ROUNDINGS, len(span)), x.dtype) * 0.98 + 0.01
-    rounded = space.to_unit(jnp.where(space.integer[None], jnp.floor(x + lots), x))
-    return space.decide(jax.vmap(descend, (0, None))(rounded, span * ~space.integer))
+    spans = jnp.stack([ordered, span * ~space.integer])
+    return space.decide(jax.lax.scan(descend_and_round, jnp.tile(start, (_ROUNDINGS, 1)), spans)[0])
 
 
 def _move(values: Array, slopes: Array, length: Array, lower: Array, upper: Array) -> Array:
@@ -61,10 +68,10 @@ def _move(values: Array, slopes: Array, length: Array, lower: Array, upper: Arra
     lower, upper = jnp.minimum(lower, 0), jnp.maximum(upper, 0)
 
     def position(multipliers: Array) -> Array:
-        return jnp.clip(length * downhill - multipliers @ normals, lower, upper)
+        return jnp.clip(length * downhill - (multipliers[:, None] * normals).sum(0), lower, upper)
 
     def ascend(_: int, multipliers: Array) -> Array:
-        excess = distances + normals @ position(multipliers)
+        excess = distances + (normals * position(multipliers)[None]).sum(axis=1)
         active = jnp.maximum(jnp.sum((excess > 0) | (multipliers > 0)), 1)
         return jnp.clip(multipliers + excess / active, 0, 2)
 

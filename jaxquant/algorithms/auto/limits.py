@@ -1,181 +1,169 @@
-"""`auto` with limits: a model for each, and a search for the cheapest point that can pass its test."""
+"""`auto` with limits: a model for each, and a search for the cheapest point that passes its test."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr, ndtri
-from jaxtyping import Array, Bool, Float, Key
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxquant._pytree import PyTree
+from jaxquant._pytree import PyTree, for_each
+from jaxquant.algorithms.auto import finalists
 from jaxquant.algorithms.auto.algorithm import Auto, Memory, reach
 from jaxquant.algorithms.auto.batch import Posterior
-from jaxquant.algorithms.auto.boundary import descend_to_boundary
+from jaxquant.algorithms.auto.calibration import Pilots
 from jaxquant.algorithms.auto.candidates import candidates
-from jaxquant.algorithms.auto.measure_model import for_each
+from jaxquant.algorithms.auto.finalists import BOLD, SAFE, Outlook
+from jaxquant.algorithms.auto.pacing import tail_chance
 from jaxquant.algorithms.auto.region import lowest
-from jaxquant.algorithms.auto.smoother import Probes, Smoother
 from jaxquant.algorithms.core.requests import Requests
 from jaxquant.algorithms.core.state import Incumbent, State
 from jaxquant.search import log_expected_improvement
 from jaxquant.task.goal import Goal
 
-# The two finalists: their shares of the fresh runs, and the normal scores of their chances to pass.
-_SHARES, _ASSURANCES = (0.3, 0.7), (2.6, 1.0)
-_EXPLORERS = 0.0, -1.0, -2.0  # the scores of further points, which only the search tries
-_BINDING = (
-    4.0  # a limit with less slack at the best point, in standard deviations, shapes the region
-)
+_LATE, _PILOT = 0.5, 0.14  # shares of the search: when the pilots start, and the size of each
+_PILOTS = 4
+_BINDING = 4.0  # a limit with less slack at the best point has a say in the trust region
+_TAIL_RUNS_TO_SPLIT = 10  # with fewer for the safe finalist, one finalist takes all the runs
+_SOLE_SLACK = 2.0  # that this one should have
 _GOLDEN_RATIO = 0.618034
 
 
 class Plan(PyTree):
-    points: Float[Array, "plans d"]  # the safe finalist, the bold one, and the explorers
-    shares: Float[Array, "2"]
-    spread: Float[Array, " limits"]  # a limit's standard error near the best point, for one run
+    aims: Outlook
+    spread: Float[Array, " limits"]
     binding: Bool[Array, " limits"]
 
 
 class AutoWithLimits(Auto):
     def start(self, key: Key[Array, ""]) -> Memory:
-        points = jnp.zeros((len(_ASSURANCES + _EXPLORERS), self.task.dimension))
-        spread = jnp.zeros(len(self.task.limits))
-        return super().start(key).replace(plan=Plan(points, jnp.zeros(2), spread, spread > 0))
+        task, aims = self.task, len(finalists.SLACKS)
+        x = task.space.decide(jnp.full((aims, task.dimension), 0.5))
+        zeros = jnp.zeros((len(task.goals), aims))
+        plan = Plan(Outlook(x, zeros, zeros[1:], zeros), zeros[1:, 0], zeros[1:, 0] > 0)
+        return super().start(key).replace(plan=plan)
 
     def finalists(self, state: State) -> Requests:
+        """The safe point and then the bold one, or one point if the first is no safer."""
         plan, runs = state.memory.plan, self.task.validation_runs
-        second = (plan.shares[1] * runs).astype(jnp.int32)
-        return Requests(plan.points[:2], jnp.stack([runs - second, second]))
+        slack = plan.aims.slack(self.task, plan.spread, self._shares[BOLD]).min(axis=0)
+        both = (self._shares[SAFE] < 1) & (slack[SAFE] > slack[BOLD])
+        first = jnp.where(both, (self._shares[SAFE] * runs).astype(jnp.int32), runs)
+        x = plan.aims.x[jnp.stack([jnp.where(both, SAFE, BOLD), BOLD])]
+        return Requests(x, jnp.stack([first, runs - first]))
 
     def _losses(self, outputs: Array, where: Array) -> list[Array]:
         objective, *limits = super()._losses(outputs, where)
-        return [objective, *map(partial(_untied, where), self.task.limits, limits)]
+        goals = [
+            goal.replace(column=0, sign=1, threshold=goal.loss_threshold)
+            for goal in self.task.limits
+        ]
+        return [objective, *for_each(partial(_untied, where), goals, limits)]
 
     def _lead(self, state: State, key: Array) -> tuple[Memory, Incumbent]:
         """The best simulated points lead the windows. The finalists need not have been simulated."""
-        space, memory, store = self.task.space, state.memory, state.store
-        spread = for_each(partial(_spread, state), self.smoothers[1:], state.estimates[1:])
-        plan = memory.plan.replace(spread=jnp.stack(spread))
-        state = state.replace(memory=memory.replace(plan=plan))
-        shares = jnp.array(_SHARES + (_SHARES[1],) * len(_EXPLORERS))
-        assurances = jnp.array(_ASSURANCES + _EXPLORERS)
-
-        def excesses(unit: Array, share: Array, assurance: Array) -> Array:
-            """The objective, and by how much each limit lacks the assurance."""
-            mean, variance = self._predict(state, unit[None])
-            room, deviation = self._room(state, mean, variance, share)
-            return jnp.append(mean[0], assurance * deviation - room)
-
-        region = jax.tree.map(lambda leaf: leaf[-1], self._regions(state))
-        descend = partial(descend_to_boundary, excesses, region, space, key)
-        found = jax.vmap(descend)(shares, assurances).reshape(-1, self.task.dimension)
-
-        rows = memory.measures[0].rows
-        x = jnp.concatenate([store.x[rows], found])
-        mean, variance = self._predict(state, space.to_unit(x))
+        task, memory, store = self.task, state.memory, state.store
+        rows, models = memory.measures[0].rows, [model.local for model in memory.measures]
         finite = jnp.stack([probes.rough[rows] < jnp.inf for probes in state.estimates]).all(axis=0)
-        eligible = space.feasible(x).at[: len(rows)].min(store.used[rows] & finite)
-
-        def ranks(share: Array, assurance: Array) -> Array:
-            room, deviation = self._room(state, mean, variance, share)
-            return _ranks(mean[0], (room / deviation).min(axis=0) - assurance, eligible)
-
-        order = jax.vmap(ranks)(shares, assurances)
-        best = jnp.argmin(order, axis=1)
-        simulated = order[2, : len(rows)]
-        leaders = lowest(simulated, len(memory.leaders))
-        leaders = jnp.where(simulated[leaders] < jnp.inf, leaders, leaders[0])
-        room, deviation = self._room(state, mean, variance, shares[1])
-        slack = room / deviation
-        # A safe finalist is of no use unless it is safer, and has runs enough to pass.
-        both = (slack[:, best[0]].min() > slack[:, best[1]].min()) & self._can_split()
-        best = best.at[1].set(jnp.where(both, best[1], best[0]))
-        plan = plan.replace(
-            points=x[best],
-            shares=jnp.where(both, jnp.array(_SHARES), jnp.array([1.0, 0.0])),
-            binding=slack[:, leaders[0]] < _BINDING,
+        pilots = self._pilots(state)
+        trusted = 2 * store.replications.max() > self._pilot_runs
+        region = jax.tree.map(lambda leaf: leaf[-1], self._regions(state))
+        known = store.x[rows], store.used[rows] & finite
+        aims, outlook, ranks = finalists.aim(
+            task,
+            models,
+            pilots,
+            trusted,
+            self._shares,
+            self._slacks,
+            *known,
+            memory.plan.aims.x,
+            region,
+            key,
         )
-        loss = jnp.where(eligible[best[1]], mean[0, best[1]], jnp.inf)
-        incumbent = Incumbent(x[best[1]], loss, variance[0, best[1]])
-        return memory.replace(leaders=rows[leaders], plan=plan), incumbent
+        order = lowest(ranks, len(memory.leaders))
+        order = jnp.where(ranks[order] < jnp.inf, order, order[0])
+        spread = jnp.stack([each.spread for each in pilots])
+        binding = outlook.slack(task, spread, self._shares[BOLD])[:, order[0]] < _BINDING
+        best = Incumbent(aims.x[BOLD], aims.mean[0, BOLD], aims.variance[0, BOLD])
+        return memory.replace(leaders=rows[order], plan=Plan(aims, spread, binding)), best
 
     def _candidates(self, state: State, key: Array) -> Float[Array, "q d"]:
-        share = jnp.asarray(_SHARES[1])
-        lead = self.task.space.to_unit(state.incumbent.x)[None]
-        room, deviation = self._room(state, *self._predict(state, lead), share)
-        is_feasible = (room > 0).all()
+        plan, share = state.memory.plan, self._shares[BOLD]
+        models, bold = [model.local for model in state.memory.measures], self._bold(state)
+        can_pass = bold.slack(self.task, plan.spread, share).min() > 0
 
         def promise(unit: Array, optimism: Array | float) -> Array:
-            """Expected improvement times the chance to be feasible; at first, that chance alone."""
-            mean, variance = self._predict(state, unit)
-            room, deviation = self._room(state, mean, variance, share)
-            chance = log_ndtr(room / deviation + optimism / 2).sum(axis=0)
+            """Expected improvement times the chance to pass; until one point can, that chance."""
+            mean, variance = finalists.predict(models, unit)
+            shift = jnp.broadcast_to(bold.shift, mean[1:].shape)
+            slack = Outlook(unit, mean, shift, variance).slack(self.task, plan.spread, share)
             gain = log_expected_improvement(mean[0], jnp.sqrt(variance[0]), state.incumbent.loss)
-            return -jnp.log1p(jnp.logaddexp(0, -chance - is_feasible * (gain - scale)))
+            return log_ndtr(slack).sum(axis=0) + jnp.where(can_pass, gain, 0)
 
-        scale = jnp.log(state.memory.measures[0].local.warp.knee.max()) + 5
-        new = candidates(promise, self._regions(state), self.task.space, key)
-        return jnp.concatenate([state.memory.plan.points, new])
+        new = candidates(promise, self._regions(state), self.task.space, key, climbing=False)
+        return jnp.concatenate([plan.aims.x, new])
 
     def _posteriors(self, state: State, unit: Array, reps: Array) -> list[Posterior]:
-        baselines = [jnp.zeros(()), *self._passing_values(state, jnp.asarray(_SHARES[1]))[0]]
-        models = [model.local for model in state.memory.measures]
-        return for_each(
-            lambda model, at: Posterior(*model.posterior(unit, reps, at)), models, baselines
+        passing, _ = self._bold(state).margins(
+            self.task, state.memory.plan.spread, self._shares[BOLD]
         )
+        return for_each(
+            lambda model, baseline: Posterior(*model.local.posterior(unit, reps, baseline)),
+            state.memory.measures,
+            [jnp.zeros(()), *passing[:, 0]],
+        )
+
+    def _batch(self, state: State, x: Array, runs: Array) -> Requests:
+        """Late in the search the first point, which is the predicted best, becomes a pilot."""
+        late = self._ending(state) & (runs[0] > 0)
+        return Requests(x, runs.at[0].max(jnp.where(late, self._pilot_runs, 0)))
+
+    def _ending(self, state: State) -> Bool[Array, ""]:
+        return state.spent >= _LATE * self.task.search_budget
 
     def _radius(self, state: State) -> Float[Array, "parts d"]:
-        """The objective's narrowest reach, and the widest of those that matter."""
+        """The objective's reach, or a binding limit's where that is wider."""
         objective, *limits = map(reach, state.memory.measures)
         widest = jnp.stack([each[0] for each in limits]) * state.memory.plan.binding[:, None]
-        return jnp.stack(
-            [jnp.maximum(each, widest.max(axis=0)) for each in (objective[0], objective[-1])]
+        return jnp.maximum(objective, widest.max(axis=0, keepdims=True))
+
+    def _pilots(self, state: State) -> list[Pilots]:
+        store = state.store
+        rows = lowest(
+            -store.replications - store.last_chunk / len(store.log), _PILOTS
+        )  # the latest
+        probes = jax.tree.map(lambda column: column[rows], state.estimates[1:])
+        of = partial(
+            Pilots.of, unit=self.task.space.to_unit(store.x[rows]), runs=store.replications[rows]
         )
+        return for_each(of, self.smoothers[1:], probes)
 
-    def _predict(self, state: State, unit: Array) -> tuple[Float[Array, "goals q"], Array]:
-        models = [model.local for model in state.memory.measures]
-        mean, variance = zip(*for_each(lambda model: model.predict(unit), models), strict=True)
-        return jnp.stack(mean), jnp.stack(variance)
+    def _bold(self, state: State) -> Outlook:
+        return state.memory.plan.aims.take(jnp.array([BOLD]))
 
-    def _passing_values(self, state: State, share: Array) -> tuple[Array, Array]:
-        """The value of each limit that passes its test half the time, and the test's error."""
-        error = state.memory.plan.spread / jnp.sqrt(share * self.task.validation_runs)
-        thresholds = jnp.stack([goal.loss_threshold for goal in self.task.limits])
-        return thresholds - ndtri(self.task.confidence) * error, error
+    @property
+    def _pilot_runs(self) -> Int[Array, ""]:
+        """Under common random numbers it must be one of the stages."""
+        runs, first = _PILOT * self.task.search_budget, self.pacing.first_reps
+        stage = jnp.maximum(jnp.round(jnp.log2(runs / first)), 0).astype(jnp.int32)
+        return first << stage if self.crn else jnp.asarray(runs).astype(jnp.int32)
 
-    def _room(
-        self, state: State, mean: Array, variance: Array, share: Array
-    ) -> tuple[Array, Array]:
-        """How far below its passing value each limit is expected, and how much that may vary."""
-        passing, error = self._passing_values(state, share)
-        return passing[:, None] - mean[1:], jnp.sqrt(variance[1:] + error[:, None] ** 2)
-
-    def _can_split(self) -> Any:
-        from jaxquant.algorithms.auto.pacing import tail_chance
-
+    @property
+    def _splits(self) -> Bool[Array, ""]:
         rarest = jnp.stack(list(map(tail_chance, self.task.limits))).min()
-        return _SHARES[0] * self.task.validation_runs * rarest > 12
+        return finalists.SAFE_SHARE * self.task.validation_runs * rarest >= _TAIL_RUNS_TO_SPLIT
 
+    @property
+    def _shares(self) -> Float[Array, " aims"]:
+        """The share of the fresh runs that each aim would be tested with."""
+        shares = jnp.full(len(finalists.SLACKS), 1 - finalists.SAFE_SHARE)
+        return jnp.where(self._splits, shares.at[SAFE].set(finalists.SAFE_SHARE), 1)
 
-def _spread(state: State, smoother: Smoother, probes: Probes) -> Float[Array, ""]:
-    """From the points with the most runs, which the search puts near the answer."""
-    rows = lowest(-state.store.replications - state.store.last_chunk / len(state.store.log), 8)
-    counts = state.store.replications[rows]
-    errors = jax.vmap(smoother.estimate)(
-        jax.tree.map(lambda a: a[rows], probes), jnp.maximum(counts, 1)
-    )[1]
-    variances = counts * jnp.sum(errors**2, axis=1)
-    weights = jnp.where(jnp.isfinite(variances), counts, 0)
-    return jnp.sqrt(jnp.sum(weights * jnp.nan_to_num(variances)) / jnp.maximum(weights.sum(), 1))
-
-
-def _ranks(objective: Array, slack: Array, eligible: Array) -> Array:
-    """Lower is better: points with slack by their objective, then the others by their lack."""
-    least = jnp.min(objective, where=eligible, initial=jnp.inf)
-    most = jnp.max(objective, where=eligible, initial=-jnp.inf)
-    cost = (objective - least) / jnp.where(most > least, most - least, 1)
-    return jnp.where(eligible, jnp.where(slack >= 0, cost, 2 + jnp.log1p(abs(slack))), jnp.inf)
+    @property
+    def _slacks(self) -> Float[Array, " aims"]:
+        slacks = jnp.array(finalists.SLACKS)
+        return jnp.where(self._splits, slacks, slacks.at[BOLD].set(_SOLE_SLACK))
 
 
 def _untied(where: Array, goal: Goal, losses: Array) -> Array:

@@ -5,14 +5,17 @@ one fails. A finalist passes only if every limit does. So each test may use the 
 error that the confidence allows, with no correction for the number of either.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxquant import estimators
-from jaxquant._pytree import PyTree
+from jaxquant._pytree import PyTree, for_each
 from jaxquant.algorithms.core.requests import Requests
 from jaxquant.estimators import bounds
+from jaxquant.estimators.order import rank
 from jaxquant.task.goal import Goal
 from jaxquant.task.task import Task
 
@@ -51,11 +54,13 @@ def validate(task: Task, finalists: Requests, outputs: Float[Array, "runs output
     x, n = (jnp.asarray(column)[: len(blank.runs)] for column in (finalists.x, finalists.n))
     x, n = blank.finalists.at[: len(n)].set(x), blank.runs.at[: len(n)].set(n)
     outputs = outputs[: task.validation_room]
+    goals = [goal.replace(column=0) for goal in task.goals]
+    columns = [outputs[:, goal.column, None] for goal in task.goals]
 
     def assess_finalist(span: tuple[Array, Array]) -> tuple[Array, Array]:
         place = jnp.arange(len(outputs))
         own = (place >= span[0]) & (place < span[1])
-        pairs = [_assess(task, goal, outputs, own) for goal in task.goals]
+        pairs = for_each(partial(_assess, task, own), goals, columns)
         values, intervals = zip(*pairs, strict=True)
         return jnp.stack(values), jnp.stack(intervals)
 
@@ -88,7 +93,7 @@ def nominal_interval(value: Array, variance: Array, error: ArrayLike = _EACH_SID
     return jnp.where(jnp.isnan(ends), jnp.array([-jnp.inf, jnp.inf], value.dtype), ends)
 
 
-def _assess(task: Task, goal: Goal, outputs: Array, own: Array) -> tuple[Array, Array]:
+def _assess(task: Task, own: Array, goal: Goal, outputs: Array) -> tuple[Array, Array]:
     """A goal's estimate and interval in the output's units.
 
     The objective's interval has 95% in all. Each end of a limit's holds with the confidence.
@@ -96,20 +101,27 @@ def _assess(task: Task, goal: Goal, outputs: Array, own: Array) -> tuple[Array, 
     losses, level = goal.losses(outputs), jnp.asarray(goal.loss_level)
     is_limit = goal.threshold is not None
     error = jnp.asarray(1 - task.confidence if is_limit else _EACH_SIDE, losses.dtype)
-    if goal.risk == "var":
-        value = estimators.quantile(goal.sign * losses, jnp.asarray(goal.level), own)
-        if not is_limit:
-            return value, estimators.quantile_interval(goal.sign * losses, goal.level, own)
-        ends = bounds.quantile_bounds(losses, own, level, error)
-    elif goal.risk == "cvar":
-        value = goal.sign * estimators.cvar(losses, level, own)
-        if is_limit:
-            ends = bounds.cvar_bounds(losses, own, level, error)
-        else:
-            ends = estimators.cvar_interval(losses, level, own)
-    else:
+    if goal.risk == "mean":
         return _assess_mean(goal, outputs, own, error)
-    return value, jnp.sort(goal.sign * ends)
+    if goal.risk == "var" and not is_limit:
+        values = goal.sign * losses
+        return (
+            estimators.quantile(values, goal.level, own),
+            estimators.quantile_interval(values, goal.level, own),
+        )
+    if goal.risk == "var":
+        # The value is the output's own quantile, whose rank among the losses may be reversed.
+        place = rank(goal.level, own.sum())
+        place = place if goal.sign > 0 else own.sum(dtype=jnp.int32) + 1 - place
+        value, ends = bounds.quantile_bounds(losses, own, level, error, place)
+    elif is_limit:
+        value, ends = bounds.cvar_bounds(losses, own, level, error)
+    else:
+        value, ends = (
+            estimators.cvar(losses, level, own),
+            estimators.cvar_interval(losses, level, own),
+        )
+    return goal.sign * value, (goal.sign * ends)[:: goal.sign]
 
 
 def _assess_mean(goal: Goal, outputs: Array, own: Array, error: Array) -> tuple[Array, Array]:

@@ -1,16 +1,18 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquant.algorithms.auto.batch import choose_batch
+from jaxquant.algorithms.auto.batch import Posterior, choose_batch
 
 
-def choose(mean, covariance, size, noise=0.1, allowed=None):
-    count = len(mean)
-    allowed = jnp.ones(count, bool) if allowed is None else jnp.array(allowed)
-    posterior = jnp.array(mean), jnp.array(covariance)[None], jnp.full((1, count), noise)
-    chosen, real = choose_batch(
-        *posterior, allowed, jnp.eye(count, dtype=bool), size, jnp.array(True)
-    )
+def posterior(mean, covariance, noise=0.1):
+    return Posterior(jnp.array(mean), jnp.array(covariance)[None], jnp.full((1, len(mean)), noise))
+
+
+def choose(mean, covariance, size, noise=0.1, allowed=None, limits=(), pending=()):
+    allowed = jnp.ones(len(mean), bool) if allowed is None else jnp.array(allowed)
+    same, pending = jnp.eye(len(mean), dtype=bool), jnp.array(pending, bool)
+    objective = posterior(mean, covariance, noise)
+    chosen, real = choose_batch(objective, limits, allowed, same, size, jnp.array(True), pending)
     return chosen[real].tolist()
 
 
@@ -29,3 +31,21 @@ def test_an_unknown_slope_is_measured_far_away():
 
 def test_only_allowed_candidates_are_chosen_and_each_once():
     assert choose([0.0, 1.0, 2.0], np.eye(3), 3, allowed=[False, True, True]) == [1, 2]
+
+
+def test_a_rival_whose_twin_is_out_can_wait():
+    covariance = np.eye(4)
+    covariance[1, 3] = covariance[3, 1] = 1
+    case = [0.0, 0.5, 0.6, 0.5], covariance, 2, 0.1, [True, True, True, False]
+    assert choose(*case, pending=[False]) == [0, 1] and choose(*case, pending=[True]) == [0, 2]
+
+
+def test_the_lead_meets_the_limit_and_the_next_is_cheaper_and_in_doubt():
+    # From cheap to dear: surely infeasible, in doubt, surely feasible, and in doubt but no gain.
+    limit = posterior([9.0, 0.5, -4.0, 0.0], np.eye(4))
+    assert choose([0.0, 1.0, 2.0, 3.0], 1e-6 * np.eye(4), 2, limits=[limit]) == [2, 1]
+
+
+def test_without_a_likely_point_the_most_hopeful_leads():
+    limit = posterior([9.0, 2.0, 4.0], np.eye(3))
+    assert choose([0.0, 5.0, 2.0], np.eye(3), 1, limits=[limit]) == [1]

@@ -1,7 +1,6 @@
 import jax
-import pytest
 
-from jaxquant.algorithms.core.compiling import SMALL_BUDGET, is_known, program
+from jaxquant.algorithms.core.compiling import SMALL_BUDGET, compiler_options, is_known, program
 from tests.toy import random_search
 
 
@@ -11,7 +10,7 @@ def search(budget):
 
 @program
 def scaled_width(algorithm, factor):
-    lower, upper = algorithm.task.bounds[0]
+    lower, upper = algorithm.task.space.bounds[0]
     return factor**2 * (upper - lower)
 
 
@@ -22,9 +21,8 @@ def test_an_option_that_xla_lacks_is_left_out():
 
 def test_only_a_small_budget_gets_the_options():
     small, large = search(SMALL_BUDGET), search(SMALL_BUDGET + 1)
-    with pytest.raises(ValueError, match="compiler_options"):
-        jax.jit(scaled_width.jitted(small))(small, 3.0)
-    assert jax.jit(scaled_width.jitted(large))(large, 3.0) == 18
+    assert "xla_backend_optimization_level" in compiler_options(small)
+    assert not compiler_options(large)
 
 
 def test_a_program_works_alone_and_under_transformations():

@@ -13,12 +13,12 @@ request = st.tuples(st.integers(0, 4), st.integers(0, 50))
 
 @jax.jit
 def sums(store, stale):
-    return store.summarize(lambda values, where: values.sum(where=where), stale, -jnp.ones(5))
+    return store.summarize(lambda values, where: values[:, 0].sum(where=where), stale, -jnp.ones(5))
 
 
 def tell(store, points, n, outputs):
     padded = np.pad(np.asarray(outputs, "float32"), (0, 150 - len(outputs)), constant_values=np.nan)
-    return add(store, np.array(points, "float32")[:, None], np.array(n, "int32"), padded)
+    return add(store, np.array(points, "float32")[:, None], np.array(n, "int32"), padded[:, None])
 
 
 @given(st.lists(st.tuples(request, request, request), min_size=1, max_size=4))
@@ -36,7 +36,7 @@ def test_each_point_reads_back_its_own_outputs_in_order(rounds):
     for row, (point, outputs) in enumerate(expected.items()):
         values, where = map(np.asarray, samples(store, np.int32(row), 600))
         assert store.x[row, 0] == point
-        assert values[where].tolist() == outputs
+        assert values[where, 0].tolist() == outputs
     totals = [sum(outputs) for outputs in expected.values()]
     assert sums(store, store.used)[: len(totals)].tolist() == totals
 

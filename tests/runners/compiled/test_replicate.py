@@ -127,3 +127,15 @@ def test_an_accelerator_gets_equal_batches_that_fit(runs, budget, batch, monkeyp
 def test_bad_arguments_are_named(bad):
     with pytest.raises((TypeError, ValueError), match=f"{next(iter(bad))} must be"):
         jq.replicate(search(), LOSS, 0, **{"runs": 2} | bad)
+
+
+def test_blas_is_restored_by_the_last_of_two_calls_that_overlap():
+    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    with blas.limit(limits=2):
+        before, first, second = blas.info(), threads.one_blas_thread(), threads.one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__()
+        assert all(library["num_threads"] == 1 for library in blas.info())
+        second.__exit__()
+        assert blas.info() == before

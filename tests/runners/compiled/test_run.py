@@ -10,7 +10,7 @@ import pytest
 
 import jaxquant as jq
 from jaxquant.algorithms.core.requests import FIRST_POINT, VALIDATION, stream_key
-from jaxquant.runners.compiled.simulation import simulate
+from jaxquant.runners.compiled.simulation import as_simulator, simulate
 from tests.simulators import LOSS, bowl, search
 
 
@@ -40,10 +40,10 @@ def test_steps_end_where_the_run_does_and_then_change_nothing():
     again, _ = jq.step(algorithm, LOSS, state)
     jax.tree.map(np.testing.assert_array_equal, again.replace(key=0), state.replace(key=0))
 
-    row = state.verdict.row
+    row = jnp.argmax(state.store.x[:, 0] == info.x[0]).astype(jnp.int32)
     outputs, where = state.store.samples(row, 443)
     expected = draws(state.key, FIRST_POINT + row, info.x, where.sum())
-    np.testing.assert_allclose(outputs[where], expected, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(outputs[where, 0], expected, rtol=1e-5, atol=1e-6)
 
 
 def test_a_hundred_steps_and_twenty_runs_compile_nothing_and_keep_no_memory(compilations):
@@ -119,5 +119,6 @@ def test_a_bad_simulator_gets_an_error_that_names_the_cause(simulator, complaint
 @pytest.mark.parametrize("form", [int, bool, np.array, lambda y: [y], np.atleast_1d, pd.Series])
 def test_any_form_of_one_number_is_accepted(form):
     requests = jq.Requests(jnp.zeros((1, 1)), *jnp.ones((3, 1), jnp.int32))
-    outputs = simulate(search(), lambda key, x: form(1), jax.random.key(0), requests)
-    assert outputs[0] == 1 and outputs.dtype == "float32"
+    simulator = as_simulator(lambda key, x: form(1), search().task)
+    outputs = simulate(search(), simulator, jax.random.key(0), requests)
+    assert outputs[0] == 1 and outputs.dtype == (bool if form is bool else "float32")

@@ -1,0 +1,101 @@
+"""The test of the limits, told by hand to a toy algorithm."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxquant as jq
+from jaxquant.algorithms.core.requests import ADDED, RETIRED, VALIDATION
+from tests.toy import random_search
+
+SPACE = {"staff": jq.Integer(1, 9), "rule": jq.Choice(["fifo", "triage"])}
+LIMITS = [jq.Quantile("wait", 0.9) <= 1, jq.Mean("served") >= 0.8, jq.CVaR("wait", 0.5) <= 5]
+SAFE, BOLD = [7, 0], [5, 1]
+
+
+def algorithm(**options):
+    problem = {"objective": jq.Mean("cost"), "subject_to": LIMITS, "validation_runs": 200}
+    return random_search(SPACE, budget=300, **problem | options)
+
+
+def runs(cost, late=0, unserved=0):
+    """A hundred runs, so many of which break the first and the second limit."""
+    place = np.arange(100)
+    wait = np.where(place < late, 2, place / 100)
+    return {"cost": np.full(100, cost), "wait": wait, "served": place >= unserved}
+
+
+def told(search, state, stream, x, *samples):
+    n = [100] * len(samples) + [0] * (2 - len(samples))
+    padded = [*samples, samples[0]][:2]
+    outputs = {name: np.concatenate([each[name] for each in padded]) for name in samples[0]}
+    return search.tell(state, jq.Requests(x, n, [0, 0], [stream] * 2), outputs)
+
+
+def validated(*samples, **options):
+    search = algorithm(**options)
+    state = told(search, search.init(0), 2, [BOLD, BOLD], runs(5))
+    return search.result(told(search, state, VALIDATION, [SAFE, BOLD], *samples))
+
+
+@pytest.mark.parametrize("confidence", [0.95, 0.99])
+def test_a_limit_is_met_exactly_when_the_binomial_test_is_passed(confidence):
+    for count in range(20):
+        result = validated(runs(7, late=count, unserved=count), confidence=confidence)
+        passes = [stats.binom.cdf(count, 100, chance) <= 1 - confidence for chance in (0.1, 0.2)]
+        assert [bool(limit.met) for limit in result.limits] == [*passes, True]
+        assert result.feasible == result.success == all(passes)
+        assert result.limits[1].value == pytest.approx(1 - count / 100)
+
+
+def test_the_bolder_finalist_is_the_answer_only_if_both_pass():
+    assert validated(runs(7), runs(5)).params == {"staff": 5, "rule": "triage"}
+    result = validated(runs(7), runs(5, late=9))
+    assert result.x.tolist() == SAFE and result.feasible and result.fun == 7 and result.nfev == 300
+    result = validated(runs(7, late=9), runs(5))
+    assert result.x.tolist() == SAFE == result.history.x[-1].tolist() and not result.feasible
+
+
+def test_the_message_tells_a_broken_limit_from_too_few_runs():
+    doubtful, broken = validated(runs(7, late=9)), validated(runs(7, late=9, unserved=60))
+    assert doubtful.status == jq.Status.LIMIT_UNPROVEN and broken.status == jq.Status.LIMIT_UNMET
+    assert "too few runs to tell" in doubtful.message and str(LIMITS[0]) in doubtful.message
+    assert f"No point seems to meet {LIMITS[1]}:" in broken.message
+    batch = jax.tree.map(lambda *rows: np.stack(rows), doubtful, broken)
+    assert batch.message.tolist() == [doubtful.message, broken.message]
+    assert f"{LIMITS[2]}: met in 2 of 2" in repr(batch)
+
+
+def test_a_failed_run_counts_against_every_limit():
+    sample = runs(7)
+    sample["wait"][:5], sample["served"] = np.nan, np.where(np.arange(100) < 15, np.nan, 1)
+    result = validated(sample, on_failure="worst")
+    assert not any(limit.met for limit in result.limits)
+    assert result.limits[1].value == pytest.approx(0.85)
+
+
+def test_the_result_prints_and_tabulates_its_limits():
+    result = validated(runs(7), runs(5))
+    assert [limit.limit for limit in result.limits] == LIMITS
+    assert "staff=5, rule='triage'" in repr(result) and "feasible: True" in repr(result)
+    assert all(f"limit: {limit}" in repr(result) for limit in LIMITS)
+    table = pd.DataFrame(result.table())
+    assert table[["staff", "rule", "runs"]].values.tolist() == [
+        [5, "triage", 200],
+        [7, "fifo", 100],
+    ]
+
+
+def test_nothing_is_feasible_before_fresh_runs_show_it():
+    search = algorithm()
+    result = search.result(told(search, search.init(0), 2, [BOLD, BOLD], runs(5)))
+    assert not result.feasible and not result.limits[0].met and result.limits[0].value < 1
+
+
+@pytest.mark.parametrize(("stream", "charged"), [(ADDED, 0), (RETIRED, 100)])
+def test_only_the_users_own_runs_are_free(stream, charged):
+    search = algorithm()
+    result = search.result(told(search, search.init(0), stream, [BOLD, BOLD], runs(5)))
+    assert result.nfev == charged and result.replications.sum() == 100 and result.nit == 0
