@@ -61,7 +61,9 @@ def _optimizations(figures: dict[str, Any]) -> Iterator[list[str]]:
     for work, our_name, peer, their_name in OPTIMIZATIONS:
         if (ours := figures.get(our_name)) and (theirs := figures.get(their_name)):
             points = 10**6 // theirs.get("settings", {}).get("replications", 1)
-            regrets = (f"{each['median_regret']:.2g} of {each['runs']:,}" for each in (ours, theirs))
+            regrets = (
+                f"{each['median_regret']:.2g} of {each['runs']:,}" for each in (ours, theirs)
+            )
             row = _against(work, ours, peer.format(points=points), theirs["run_seconds"])
             yield [*row, *regrets]
 

@@ -48,12 +48,15 @@ def test_a_constant_is_its_own_mean_and_bounds():
 
 
 def test_the_upper_bounds_on_a_skewed_mean_and_cvar_miss_about_as_often_as_they_may():
-    samples, valid = np.random.default_rng(0).exponential(size=(3_000, 400)), np.ones(400, bool)
-    level, error = np.float32(0.9), np.float32(0.05)
+    samples, valid = (
+        np.random.default_rng(0).exponential(size=(3_000, 400)),
+        jax.numpy.ones(400, bool),
+    )
+    level, error = jax.numpy.array([0.9, 0.05])
 
     def upper(values):
         mean = bounds.mean_bounds(values, valid, error)[1]
-        return mean[1], bounds.cvar_bounds(values, valid, jax.numpy.asarray(level), error)[1][1]
+        return mean[1], bounds.cvar_bounds(values, valid, level, error)[1][1]
 
     for ends, truth in zip(jax.jit(jax.vmap(upper))(samples), (1, 1 + np.log(10)), strict=True):
         assert 0.03 < np.mean(np.asarray(ends) < truth) < 0.07

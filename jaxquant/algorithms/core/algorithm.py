@@ -1,20 +1,25 @@
 """The interface of all algorithms: what a subclass writes, and what the runners call."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Key
 
-from jaxquant._checks import ArrayLike, KeyLike, as_key
+from jaxquant._checks import ArrayLike, Count, KeyLike, as_key
 from jaxquant._pytree import PyTree
 from jaxquant.algorithms.core import conclusion, rounds
+from jaxquant.algorithms.core import state as state_types
 from jaxquant.algorithms.core.requests import Gradients, Requests, Round
+from jaxquant.algorithms.core.reserve import reserve_validation
 from jaxquant.algorithms.core.result import History, Result
-from jaxquant.algorithms.core.state import Incumbent, Sizes, State
+from jaxquant.algorithms.core.state import State
 from jaxquant.task.labels import with_labels
-from jaxquant.task.task import Task
+from jaxquant.task.parameters import SpaceLike
+from jaxquant.task.space import as_space
+from jaxquant.task.task import Task, make_task
 
 
 class Algorithm(PyTree, abc.ABC):
@@ -27,15 +32,43 @@ class Algorithm(PyTree, abc.ABC):
 
     Attributes:
         task: The space, the objective, the limits and the budget.
+        Sizes: The type of `sizes`.
+        Incumbent: The type of the best decision that `update` returns.
     """
 
     task: Task
+
+    Sizes: ClassVar = state_types.Sizes
+    Incumbent: ClassVar = state_types.Incumbent
+
+    @classmethod
+    def create(
+        cls,
+        bounds: SpaceLike,
+        *,
+        budget: Count,
+        validation_runs: Count | None = None,
+        **options: object,
+    ) -> "Algorithm":
+        """Build a subclass for a problem, with the checks and defaults of `auto`'s arguments.
+
+        Args:
+            bounds: a (lower, upper) pair for each coordinate, or a dict of named parameters.
+            budget: the most simulator runs, `validation_runs` among them.
+            validation_runs: fresh runs at the answer.
+            **options: the subclass's own fields, and `level`, `risk`, `objective`, `direction`,
+                `subject_to`, `confidence` and `on_failure`.
+        """
+        fields = {field.name for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        own = {name: options.pop(name) for name in fields & options.keys()}
+        task = make_task(as_space(bounds), budget=budget, **options)
+        return cls(reserve_validation(task, validation_runs, 1, cls.__name__), **own)
 
     # What a subclass writes.
 
     @property
     @abc.abstractmethod
-    def sizes(self) -> Sizes:
+    def sizes(self) -> state_types.Sizes:
         """The static sizes of the padded arrays."""
 
     @abc.abstractmethod
@@ -47,7 +80,9 @@ class Algorithm(PyTree, abc.ABC):
         """A later round. Runs past the budget or past `sizes.runs` are cut from the end."""
 
     @abc.abstractmethod
-    def update(self, state: State, told: Round, key: Key[Array, ""]) -> tuple[Any, Incumbent]:
+    def update(
+        self, state: State, told: Round, key: Key[Array, ""]
+    ) -> tuple[Any, state_types.Incumbent]:
         """The new memory and the best decision, once the store and the estimates hold `told`."""
 
     def start(self, key: Key[Array, ""]) -> Any:

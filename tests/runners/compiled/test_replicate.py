@@ -109,7 +109,7 @@ def test_ctrl_c_carries_the_finished_runs(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("runs", "budget", "batch"), [(7, 503, 7), (300, 503, 150), (100, 10**7, 2)]
+    ("runs", "budget", "batch"), [(7, 503, 7), (300, 503, 150), (100, 2**23, 2)]
 )
 def test_an_accelerator_gets_equal_batches_that_fit(runs, budget, batch, monkeypatch):
     def record(*arguments, batch_size, **layout):
@@ -117,8 +117,11 @@ def test_an_accelerator_gets_equal_batches_that_fit(runs, budget, batch, monkeyp
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(importlib.import_module(jq.replicate.__module__), "_batches", record)
-    with pytest.raises(LookupError, match=f"^{batch}$"):
+    with pytest.raises(
+        LookupError,
+    ) as caught:
         jq.replicate(search(budget=budget), LOSS, 0, runs)
+    assert caught.value.args == (batch,)
 
 
 @pytest.mark.parametrize(
