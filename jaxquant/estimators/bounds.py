@@ -1,6 +1,6 @@
 """Lower and upper confidence bounds on a measure, each of which misses with the chance `error`.
 
-Each is written for one sample `values[n]` with a mask `valid[n]`, and its bounds are (lower, upper).
+Each is written for one sample `values[n]` with a mask `valid[n]`.
 """
 
 import jax
@@ -74,7 +74,7 @@ def mean_bounds(
 def cvar_bounds(
     values: Float[Array, " n"], valid: Bool[Array, " n"], level: Array, error: Array
 ) -> tuple[Float[Array, ""], Float[Array, "2"]]:
-    """The CVaR, and the bounds of the mean that it is to first order: q + (y - q)+ / (1 - level)."""
+    """The CVaR, bounded as the mean that it is to first order: q + (y - q)+ / (1 - level)."""
     threshold, (lower, _) = quantile_bounds(values, valid, level, error, rank(level, valid.sum()))
     mean, ends = mean_bounds(excess_over(values, valid, threshold), valid, error)
     enough = valid.sum() * (1 - level) > 1.999

@@ -1,4 +1,4 @@
-"""A measure in the form that algorithms take: turned so that lower is better, its numbers traced."""
+"""A measure as algorithms take it: turned so that lower is better, with its numbers traced."""
 
 import jax.numpy as jnp
 import numpy as np

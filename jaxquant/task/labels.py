@@ -36,7 +36,7 @@ class Labels(PyTree):
         return Labels(parameters.names, integer, log, parameters.choices, shift)
 
     def encode(self, points: Any, name: str = "x") -> Float[np.ndarray, "..."]:
-        """A dict, a list of dicts or a dict of columns as float64 rows; vectors stay as they are."""
+        """A dict, a list of dicts or a dict of columns as float64 rows. Vectors are kept."""
         if isinstance(points, list | tuple) and points and isinstance(points[0], Mapping):
             return np.vstack([self.encode(point, name) for point in points])
         if hasattr(points, "columns") and self.names and set(self.names) <= set(points.columns):

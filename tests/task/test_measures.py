@@ -33,7 +33,7 @@ def test_the_number_may_stand_on_either_side():
         (lambda: jq.Quantile(0.95, "wait"), "name of an output first"),
         (lambda: WAIT < 30, "includes its end"),
         (lambda: 10 <= WAIT <= 30, "list two limits"),
-        (lambda: WAIT <= np.nan, "finite number"),
+        (lambda: WAIT <= np.nan, "finite number"),  # noqa: SIM300
         (lambda: WAIT <= COST, "finite number"),
         (lambda: auto(), "say what to optimize"),
         (lambda: auto(objective="cost"), "must be a Quantile, CVaR or Mean"),

@@ -19,7 +19,7 @@ from jaxquant.algorithms.auto.region import Region
 from jaxquant.algorithms.auto.tail_model import TailModel
 from jaxquant.task.task import Task
 
-# The points that are aimed at: the safe finalist, the bold one, and three that only the search tries.
+# The aims: the safe finalist, the bold one, and three points that only the search tries.
 SAFE, BOLD, EVEN = range(3)
 SLACKS = 3.0, 0.7, 0.0, -1.0, -2.0
 SAFE_SHARE = 0.25  # of the fresh runs; its wide margin needs fewer
@@ -114,7 +114,7 @@ def predict(models: Sequence[TailModel], unit: Array) -> tuple[Float[Array, "goa
 
 
 def _ranks(objective: Array, lack: Array, allowed: Array) -> Array:
-    """Lower is better: points that lack no slack by their objective, then the others by their lack."""
+    """Lowest first: points that lack no slack by their objective, then the others by their lack."""
     least = jnp.min(objective, where=allowed & (lack <= 0), initial=jnp.inf)
     most = jnp.max(objective, where=allowed & (lack <= 0), initial=-jnp.inf)
     cost = (objective - least) / jnp.where(most > least, most - least, 1)

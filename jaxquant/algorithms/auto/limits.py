@@ -1,4 +1,4 @@
-"""`auto` with limits: a model for each, and a search for the cheapest point that passes its test."""
+"""`auto` with limits: a model for each, and a search for the cheapest point that can pass."""
 
 from functools import partial
 
@@ -61,7 +61,7 @@ class AutoWithLimits(Auto):
         return [objective, *for_each(partial(_untied, where), goals, limits)]
 
     def _lead(self, state: State, key: Array) -> tuple[Memory, Incumbent]:
-        """The best simulated points lead the windows. The finalists need not have been simulated."""
+        """Simulated points lead the windows, but the finalists need not have been simulated."""
         task, memory, store = self.task, state.memory, state.store
         rows, models = memory.measures[0].rows, [model.local for model in memory.measures]
         finite = jnp.stack([probes.rough[rows] < jnp.inf for probes in state.estimates]).all(axis=0)

@@ -94,7 +94,7 @@ class Algorithm(PyTree, abc.ABC):
         return ()
 
     def models(self, state: State) -> list[tuple[Any, Array]]:
-        """For the objective and each limit, a model whose `predict` gives losses, and its levels."""
+        """For the objective and each limit: a model that predicts losses, and its levels."""
         return [(None, jnp.asarray(goal.level)[None]) for goal in self.task.goals]
 
     def finalists(self, state: State) -> Requests:

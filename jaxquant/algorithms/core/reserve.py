@@ -48,7 +48,7 @@ def default_validation_runs(task: Task, budget: int) -> int:
 
 
 def require_evidence(task: Task, bools: Collection[str | None] = ()) -> None:
-    """Refuse validation runs that could never show the limits, given that some outputs are bools."""
+    """Refuse validation runs that could never show the limits, if the outputs named are bools."""
     needed, budget = task.evidence_runs(bools), int(task.budget)
     if needed <= (runs := int(task.validation_runs)):
         return

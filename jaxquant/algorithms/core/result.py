@@ -56,7 +56,7 @@ class Surface(PyTree):
     labels: Labels = Labels()
 
     def predict(self, x: ArrayLike | dict[str, Any]) -> tuple[Values, Values]:
-        """The posterior mean and variance, each `[q, levels]`, at `x[q, d]` or a dict of columns."""
+        """The posterior mean and variance, each `[q, levels]`, at `x[q, d]` or named columns."""
         if self.model is None:
             raise TypeError("this method fits no model, so its result has no surface to predict")
         if not isinstance(x, jax.core.Tracer) and (self.labels.names or self.labels.origin):

@@ -29,7 +29,7 @@ from jaxquant.runners.failures import hand_over
 from jaxquant.runners.progress import Bar
 from jaxquant.task.labels import with_labels
 
-# An accelerator's default batch: at most this many optimizations, whose states take at most these bytes.
+# An accelerator's default batch: at most so many optimizations, with states of so many bytes.
 BATCH_SIZE, BATCH_BYTES = 256, 2**28
 # A call costs the host about as much as a small optimization, so on a CPU it makes up to this many.
 IN_A_CALL = 8
@@ -49,7 +49,8 @@ def replicate(
     """Macro-replications: a `Result` with a leading axis, whose row i has key `fold_in(key, i)`.
 
     An optimization gets the same random numbers however it is batched or placed, and one that
-    fails says so in its own `status`. Under `jit` or `vmap` the whole is one program, with no threads or bar.
+    fails says so in its own `status`. Under `jit` or `vmap` the whole is one program, with no
+    threads or bar.
 
     Args:
         algorithm: from `auto`, `etsso_qml` or another constructor.
