@@ -2,7 +2,7 @@
 
 python -m benchmarks.limits                          # from the stored runs
 python -m benchmarks.limits --run auto --problems tuning
-python -m benchmarks.limits --run cobyla botorch fcsa fcsa-scaled random random-200
+python -m benchmarks.limits --run cobyla botorch fcsa fcsa-best random random-200
 
 "Called feasible" is the method's own claim. The cost's median is over all runs, feasible or not.
 SimOpt's answers are judged on 10,000 fresh runs. Intervals are at 95%: Wilson's for shares, and the

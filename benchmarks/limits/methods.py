@@ -16,7 +16,7 @@ TITLES = {
     "cobyla": "COBYLA with safe bounds",
     "botorch": "constrained BoTorch",
     "fcsa": "FCSA",
-    "fcsa-scaled": "FCSA, scaled",
+    "fcsa-best": "FCSA, best iterate",
     "random": "random search",
     "random-200": "random search, 200 runs a point",
 }
@@ -58,7 +58,12 @@ def settings(method: str, name: str) -> dict:
     width = problem.bounds[0][1] - problem.bounds[0][0]
     return {
         "fcsa": {"solver": "FCSA"},
-        "fcsa-scaled": {"solver": "FCSA", "r": 100, "h": width / 10, "step_mult": width / 30},
+        "fcsa-best": {
+            "solver": "FCSA",
+            "r": 100,
+            "step_mult": width / 50,
+            "report_all_solns": True,
+        },
         "random": {"solver": "RNDSRCH"},
         "random-200": {"solver": "RNDSRCH", "sample_size": 200},
     }[method]

@@ -41,12 +41,20 @@ def contamination() -> OutsideProblem:
 
 
 def solve(problem: OutsideProblem, run: int, solver: str, **factors: float) -> tuple:
-    """A SimOpt solver's last recommendation. It makes no claim of feasibility."""
+    """A SimOpt solver's last recommendation, which makes no claim of feasibility.
+
+    In simoptlib 1.2.4, FCSA replaces a feasible recommendation only by a costlier one. So if it
+    reports all its iterates, the answer is the cheapest that was feasible on its own sample.
+    """
     from simopt.directory import solver_directory
     from simopt.experiment.run_solver import _run_mrep  # the public call cannot resume
 
     chosen = solver_directory[solver](fixed_factors=factors)
+    iterates = chosen.recommended_solns  # the solver fills this list, and then drops it
     history, _ = _run_mrep(chosen, _original(problem.name), run % 2**16)
+    if factors.get("report_all_solns"):
+        feasible = [each for each in iterates if max(each.stoch_constraints_mean) <= 0]
+        return np.array(min(feasible or iterates[:1], key=lambda s: s.objectives_mean[0]).x), None
     return np.array(history["solution"].iloc[-1], float), None
 
 
