@@ -1,4 +1,4 @@
-"""Run eTSSO-QML 1,000 times on the paper's Experiment 2, with one compiled program."""
+"""A thousand optimizations by eTSSO-QML on its paper's Experiment 2, with one compiled program."""
 
 import numpy as np
 
@@ -16,9 +16,9 @@ algorithm = jq.etsso_qml(
 results = jq.replicate(algorithm, problem.simulator, key=0, runs=1_000)
 print(results)
 
-# Every field has a leading axis of runs, and the problem knows the true quantiles.
+# Every field has a leading axis of optimizations, and the problem knows the true quantiles.
 selected = np.abs(results.x[:, 0] - 0.765) < 0.035
-print(f"\ntrue selections: {selected.mean():.1%}")
+print(f"\nanswers within 0.035 of the optimum: {selected.mean():.1%}")
 
 history = results.history
 regret = problem.regret(history.x)

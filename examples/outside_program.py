@@ -27,29 +27,30 @@ PROGRAM = """BEGIN {
 }"""
 
 
-def simulate(x: np.ndarray, n: int, seed: int) -> list[float]:
-    values = {"age": x[0], "quality": x[1], "n": n, "seed": seed}
+def simulate(plan: dict, n: int, seed: int) -> list[float]:
+    values = plan | {"n": n, "seed": seed}
     options = [word for name, value in values.items() for word in ("-v", f"{name}={value}")]
     printed = subprocess.run(["awk", *options, PROGRAM], capture_output=True, check=True).stdout
     return [float(line) for line in printed.split()]
 
 
-def check(x: np.ndarray) -> float:
-    return np.quantile(simulate(x, FRESH_RUNS, seed=1), LEVEL)
+def check(plan: dict) -> float:
+    return np.quantile(simulate(plan, FRESH_RUNS, seed=1), LEVEL)
 
 
 if __name__ == "__main__":
-    path, start = Path(sys.argv[1]) if sys.argv[1:] else None, np.array([3.0, 3.0])
+    path = Path(sys.argv[1]) if sys.argv[1:] else None
+    space, start = {"age": (0.5, 8), "quality": (1, 10)}, {"age": 3, "quality": 3}
     if path and path.exists():
         study = jq.Study.load(path)
     else:
-        study = jq.Study([(0.5, 8), (1, 10)], level=LEVEL, budget=5_000, key=0, x0=start)
+        study = jq.Study(space, level=LEVEL, budget=5_000, key=0, x0=start)
     while not study.done:
         for request in study.ask():
-            study.tell(request, simulate(request.x, request.n, request.seed))
+            study.tell(request, simulate(request.params, request.n, request.seed))
         if path:
             study.save(path)
     result = study.result()
     print(result)
-    print(f"On {FRESH_RUNS:,} fresh runs: {check(result.x):.1f} at x,", end=" ")
+    print(f"On {FRESH_RUNS:,} fresh runs: {check(result.params):.1f} at the answer,", end=" ")
     print(f"and {check(start):.1f} at the starting decision {start}")
