@@ -24,6 +24,7 @@ plugins:
             docstring_options: { returns_multiple_items: false }
             filters: ["!^_"]
             members_order: source
+            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false
