@@ -7,8 +7,10 @@ from jaxquant.runners.host.calls import Caller
 from jaxquant.runners.host.experiment import Experiment
 
 _MARGIN = 0.03  # of the time limit, kept for the result and for chance
+_WARM_UP = 0.25  # of the time limit, for which the first runs alone are not believed
 _CAUTION = 1.2  # validation runs are taken to be so much slower than those before them
 _MOST_SHARE = 0.5  # of all runs for validation, and of the search for the design
+_WORTHWHILE = 1.1  # the growth of the search for which a round follows its last
 # Above this budget arrays are costly, so they wait for the first run times, and are then planned
 # for `_SPARE` times the runs that these promise.
 _LARGE_BUDGET, _SPARE = 2**17, 8
@@ -21,9 +23,10 @@ class Deadline:
         self, began: float, seconds: float, experiment: Experiment, caller: Caller
     ) -> None:
         self.experiment, self.caller = experiment, caller
-        self.end = began + (1 - _MARGIN) * seconds
+        self.warm, self.end = began + _WARM_UP * seconds, began + (1 - _MARGIN) * seconds
         self.budget, self.fresh = int(experiment.task.budget), int(experiment.task.validation_runs)
         self.sized = self.budget <= _LARGE_BUDGET or experiment.started
+        self._first: tuple[float, int] | None = None  # the workers' seconds, and the runs
         self._marks: list[tuple[float, int]] = []  # the time and the runs finished, at each ask
         self._usual = self.budget, self.fresh  # a budget, and the method's validation runs for it
         self._redesigned = False
@@ -34,38 +37,44 @@ class Deadline:
 
     def pace(self) -> None:
         """Set the budget to what there is time for, and give up the waiting requests beyond it."""
-        experiment, record = self.experiment, self.experiment.record
-        if experiment.validating or not self.caller.runs:
+        experiment, caller = self.experiment, self.caller
+        if experiment.validating or not caller.runs:
+            return
+        self._first = self._first or (caller.seconds, caller.runs)
+        if caller.busy and caller.runs == self._first[1] and monotonic() < self.warm:
             return
         if not self.sized:
             self._resize()
-        total = record.runs + self._affordable(0)
-        fresh = self._validation_runs(min(total, self.budget))
-        search = min(record.runs + self._affordable(fresh), self.budget - fresh)
-        hurried = search + fresh < self.budget
-        if record.committed >= experiment.task.search_budget:  # the last round has been asked
-            search = min(search, record.committed)
-        redesign = hurried and not (experiment.started or self._redesigned)
+        spent, committed = experiment.record.runs, experiment.record.committed
+        fresh = self._validation_runs(min(spent + self._affordable(0), self.budget))
+        search = min(spent + self._affordable(fresh), self.budget - fresh)
+        if search + fresh == self.budget:
+            fresh = min(fresh, self.budget - committed)
+            experiment.limit(self.budget, fresh)
+        elif experiment.task.search_budget <= committed < search < _WORTHWHILE * committed:
+            self._cut(committed, fresh)
+        else:
+            self._cut(search, fresh)
+
+    def _cut(self, search: int, fresh: int) -> None:
+        """A design that would take most of the search makes way for a smaller budget's."""
+        experiment, record = self.experiment, self.experiment.record
+        redesign = not (experiment.started or self._redesigned)
         redesign &= record.committed > _MOST_SHARE * search
-        if (redesign or record.committed > search) and not experiment.settings.uses_gradients:
+        if redesign or record.committed > search:
             experiment.abandon(self.caller.withdraw())
         search = max(search, record.committed)
-        experiment.limit(search + (fresh := min(fresh, self.budget - search)), fresh)
-        if redesign:
+        fresh = min(fresh, self.budget - search)
+        experiment.limit(search + fresh, fresh)
+        if redesign and record.committed < _MOST_SHARE * search:
             self._redesigned = True
-            if record.committed < _MOST_SHARE * search:
-                self.caller.submit(experiment.ask_design())
+            self.caller.submit(experiment.ask_design())
 
     def _resize(self) -> None:
-        budget = max(
-            _SPARE * (self.caller.runs + self._affordable(0)), self.experiment.record.committed
-        )
-        if budget < self.budget:
-            self.experiment.resize(budget := max(budget, _LARGE_BUDGET))
-            self.budget, self.fresh = self._usual = (
-                budget,
-                int(self.experiment.task.validation_runs),
-            )
+        promised = self.experiment.record.committed + _SPARE * self._affordable(0)
+        if (budget := max(promised, _LARGE_BUDGET)) < self.budget:
+            self.experiment.resize(budget)
+            self.budget, self.fresh = budget, int(self.experiment.task.validation_runs)
         self.sized = True
 
     def _affordable(self, fresh: int) -> int:
@@ -77,17 +86,22 @@ class Deadline:
     def _seconds_a_run(self) -> float:
         """Over the latter half of the rounds, with the optimizer's time and the workers' waits."""
         caller = self.caller
-        least = max(caller.seconds / caller.runs / caller.workers, 1e-9)
-        if len(self._marks) < 2:
-            return least
-        (began, before), (ended, after) = self._marks[len(self._marks) // 2 - 1], self._marks[-1]
-        return (ended - began) / (after - before) if after - before >= caller.workers else least
+        if len(self._marks) > 1:
+            (began, before), (ended, after) = (
+                self._marks[len(self._marks) // 2 - 1],
+                self._marks[-1],
+            )
+            if after - before >= caller.workers:
+                return max((ended - began) / (after - before), 1e-9)
+        # The first runs may have loaded or compiled something.
+        seconds, runs = self._first if self._first and caller.runs > self._first[1] else (0, 0)
+        return max((caller.seconds - seconds) / (caller.runs - runs) / caller.workers, 1e-9)
 
     def _validation_runs(self, budget: int) -> int:
         """As many as the method would keep of this budget, within reason."""
         if budget == self.budget:
             return self.fresh
-        if abs(math.log(max(budget, 1) / self._usual[0])) > 0.2:
-            planned = self.experiment.settings.plan(budget=max(budget, 1))
-            self._usual = max(budget, 1), int(planned.task.validation_runs)
+        if abs(math.log(budget / self._usual[0])) > 0.2:
+            planned = self.experiment.settings.plan(budget=budget)
+            self._usual = budget, int(planned.task.validation_runs)
         return min(self.fresh, self._usual[1], math.ceil(_MOST_SHARE * budget))

@@ -37,6 +37,10 @@ class Experiment:
         self._bools: frozenset[str | None] = frozenset()
         self._enrol(self.record.entries)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An error that holds a study may have to cross to another process."""
+        return Experiment, (self.contents(),), {"stamps": self.stamps}
+
     @staticmethod
     def new(settings: Settings) -> "Experiment":
         settings.build()  # only a record may go on with a budget that is too small

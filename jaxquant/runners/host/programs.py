@@ -48,7 +48,8 @@ def call(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> Any:
 def prepare(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> tuple[Any, Any]:
     """The program for these arguments, from leaves to leaves, and the structure of its outputs."""
     leaves, structure = jax.tree.flatten((algorithm, *arguments))
-    shapes = tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
+    kinds = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
+    shapes = tuple((kind.shape, kind.dtype) for kind in kinds)
     options = tuple(sorted(compiler_options(algorithm).items()))
     signature = Signature(function, structure, shapes, options, _configuration())
     while True:

@@ -183,10 +183,9 @@ class Replayer:
         return requests, outputs, Gradients(values, runs)
 
     def _out(self, entries: Sequence[Entry]) -> Requests:
-        """The last row also carries the runs of those not shown, which count for the budget."""
-        parts = [entry.whole() for entry in entries[::-1]]
-        pending = self.requests(parts[:PENDING_ROWS], PENDING_ROWS)
-        pending.n[-1] += sum(part.n for part in parts[PENDING_ROWS:])  # type: ignore[index]
+        """The first row also carries the runs of those not shown, which count for the budget."""
+        pending = self.requests([entry.whole() for entry in entries[-PENDING_ROWS:]], PENDING_ROWS)
+        pending.n[0] += sum(entry.n for entry in entries[:-PENDING_ROWS])  # type: ignore[index]
         return pending
 
     def _review(

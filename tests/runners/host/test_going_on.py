@@ -196,6 +196,14 @@ def test_a_time_limit_ends_with_a_validated_answer_and_a_later_call_goes_on(cloc
     assert jq.minimize(clock.simulator, BOX, **TOY, checkpoint=path).nfev == 503 == clock.now
 
 
+def test_a_slow_first_run_does_not_end_the_search(clock):
+    def loads_first(rng, x):
+        clock.now += 100 * (clock.now == 0)
+        return clock.simulator(rng, x)
+
+    assert jq.minimize(jq.external(loads_first), BOX, **TOY, timeout=700).nfev == 503
+
+
 def test_a_time_limit_that_is_ample_changes_nothing(clock):
     timed = jq.minimize(clock.simulator, BOX, **TOY, timeout=1_000)
     assert_same(timed, jq.minimize(clock.simulator, BOX, **TOY))

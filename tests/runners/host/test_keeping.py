@@ -5,6 +5,7 @@ import functools
 import itertools
 import multiprocessing
 import os
+import pickle
 import stat
 import threading
 import time
@@ -84,6 +85,13 @@ def test_copies_that_contradict_each_other_lose_nothing(path):
     with pytest.raises(RuntimeError, match="another copy"):
         other.save(path)
     assert not jq.Study.load(path).table()["output"].any() and other.table()["output"].sum() == 20
+
+
+def test_an_error_takes_its_study_to_another_process():
+    with pytest.raises(jq.SimulationError) as caught:
+        solve(Counted(one_run, 120, OSError()))
+    study = pickle.loads(pickle.dumps(caught.value)).study
+    assert_same(answer(study).result(), answer(caught.value.study).result())
 
 
 def test_minimize_moves_aside_for_another_writer(path):
