@@ -35,7 +35,8 @@ def external(
         executor: a `concurrent.futures.Executor` that makes the calls in parallel. The result
             does not depend on it.
 
-    >>> simulator = external(lambda rng, x: x[0] + rng.exponential())
+    Examples:
+        >>> simulator = external(lambda rng, x: x[0] + rng.exponential())
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function fn(rng, x), got {fn!r}")

@@ -77,9 +77,6 @@ class Caller(abc.ABC):
     def send(self) -> None:  # noqa: B027
         """Start what can run meanwhile."""
 
-    def warm_up(self) -> None:  # noqa: B027
-        """Compile the simulator, if it needs that."""
-
     def withdraw(self) -> list[Entry]:
         """Take back the requests of the search that have not begun."""
         entries = [p.entry for p in self.waiting if p.n == p.entry.n and not p.entry.validates]

@@ -10,6 +10,7 @@ from jaxquant.runners.host.calls import Caller
 from jaxquant.runners.host.deadline import Deadline
 from jaxquant.runners.host.experiment import Experiment
 from jaxquant.runners.host.saving import Saver
+from jaxquant.runners.host.traced import TracedCaller
 from jaxquant.runners.progress import Bar
 
 
@@ -28,6 +29,9 @@ class Loop:
     def run(self) -> None:
         """Until the algorithm is done, or the callback stops it."""
         experiment, caller = self.experiment, self.caller
+        if isinstance(caller, TracedCaller):  # its runs are quick, so compiling is the whole wait
+            self._prepare()
+            caller.warm_up()
         experiment.learn()
         self._reported = int(experiment.position().state.steps) if experiment.started else 0
         caller.submit(experiment.out())
@@ -47,11 +51,8 @@ class Loop:
 
     def _simulate(self) -> None:
         caller, before = self.caller, self.caller.runs
-        if not self._prepared and (self.deadline is None or self.deadline.sized):
-            self._prepared = True
-            caller.send()  # a pool forks its workers now, before there are other threads
-            self.experiment.replayer.prepare(self.asynchronous)
-            caller.warm_up()
+        caller.send()  # a pool forks its workers now, before there are other threads
+        self._prepare()
         try:
             caller.advance()
         finally:
@@ -60,6 +61,12 @@ class Loop:
         self.saver.tick()
         if caller.busy:
             self._pace(asking=False)
+
+    def _prepare(self) -> None:
+        """Begin to compile in the background, once the sizes are settled."""
+        if not self._prepared and (self.deadline is None or self.deadline.sized):
+            self._prepared = True
+            self.experiment.replayer.prepare(self.asynchronous)
 
     def _pace(self, asking: bool) -> None:
         if self.deadline is None:

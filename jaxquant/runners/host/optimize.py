@@ -82,12 +82,13 @@ def minimize(
         SimulationError: if a run fails, or no point has a finite estimate. The finished work is
             in its `result` and `study`, as it is in those of the `KeyboardInterrupt` after Ctrl-C.
 
-    >>> import jax
-    >>> def loss(key, x):
-    ...     return (x[0] - 0.3) ** 2 + (1.2 - x[0]) * jax.random.normal(key)
-    >>> result = minimize(loss, [(0, 1)], level=0.95, budget=2_000, key=0, progress=False)
-    >>> print(result.success, result.nfev, result.x[0] > 0.5)  # the mean is lowest at 0.3
-    True 2000 True
+    Examples:
+        >>> import jax
+        >>> def loss(key, x):
+        ...     return (x[0] - 0.3) ** 2 + (1.2 - x[0]) * jax.random.normal(key)
+        >>> result = minimize(loss, [(0, 1)], level=0.95, budget=2_000, key=0, progress=False)
+        >>> print(result.success, result.nfev, result.x[0] > 0.5)  # the mean is lowest at 0.3
+        True 2000 True
     """
     return _optimize("minimize", **locals())
 

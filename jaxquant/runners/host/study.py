@@ -51,13 +51,14 @@ class Study:
 
     The arguments are those of `minimize`. Pass `direction="maximize"` to maximize.
 
-    >>> study = Study([(0, 1)], level=0.9, budget=2_000, key=0)
-    >>> while not study.done:
-    ...     for request in study.ask():
-    ...         noise = np.random.default_rng(request.seed).normal(size=request.n)
-    ...         study.tell(request, 50 * (request.x[0] - 0.3) ** 2 + noise)
-    >>> print(study.result().x.round(1))
-    [0.3]
+    Examples:
+        >>> study = Study([(0, 1)], level=0.9, budget=2_000, key=0)
+        >>> while not study.done:
+        ...     for request in study.ask():
+        ...         noise = np.random.default_rng(request.seed).normal(size=request.n)
+        ...         study.tell(request, 50 * (request.x[0] - 0.3) ** 2 + noise)
+        >>> print(study.result().x.round(1))
+        [0.3]
     """
 
     def __init__(
