@@ -1,7 +1,4 @@
-"""From noisy estimates to a Gaussian posterior.
-
-`kernels`, `solver` and `fitting` are the parts for a model with a covariance of its own.
-"""
+"""From noisy estimates to a Gaussian posterior."""
 
 from jaxquant.kriging._cokriging import Hyperparameters, cokriging, fit_cokriging
 from jaxquant.kriging._gradient import fit_gradient_kriging, gradient_kriging

@@ -91,7 +91,7 @@ def fit_cokriging(
         prior: whether to use weak priors. Without them the fit is plain maximum likelihood
             within wide limits, which on few points often turns a process into white noise.
         penalty: False for outputs that have no order, or the step μ₀ of the penalty's schedule,
-            for gaps in units of the outputs' spread. True means 30.
+            for gaps in units of the outputs' spread. True means 3,000.
         start: an earlier model's `hyperparameters`, in place of the level-by-level fit. NaN
             entries get a neutral value.
         steps: the most evaluations of the likelihood in each stage of the fit.

@@ -12,13 +12,16 @@ from jaxquant.kriging._data import Data
 from jaxquant.kriging._process import Mixture
 from jaxquant.kriging.fitting import descend_keeping
 
-PENALTY = 30.0  # the default step of the schedule
+# The default step of the schedule. A penalty on the depth removes a crossing only once it outweighs
+# the likelihood's pull, so a small step takes more fits and still leaves some.
+PENALTY = 3000.0
 _SLABS = 7  # each gives one start, and the design gives another
 _DESCENT_STEPS = 12
-_ROUNDS = 4  # the cap on penalized fits: the coefficient reaches 1, 3, 6 and 10 times its step
+_MOST_FITS = 6  # with a penalty, whose coefficient is 1, 3, 6, ... times its step
+_WATCHED = 4  # how many of the last searches give the places that a fit watches
 # Both in units of the outputs' spread. The penalty aims a little past zero, since the narrowest
 # place moves when the hyperparameters do; a crossing within the tolerance starts no fit.
-_MARGIN = 1e-2
+_MARGIN = 3e-3
 _TOLERANCE = 1e-4
 
 Gap = Callable[[Array], Array]
@@ -97,7 +100,7 @@ def fit_without_crossing(
 
     Algorithm 1 of Wang, Ng and Haskell (2018): μ starts at 0, and grows by n `penalty` after the
     n-th fit that leaves a crossing. The box is searched between fits; during one, κ is taken, and
-    differentiated, at the deepest of all the minimizers found so far.
+    differentiated, at the deepest of the minimizers that the last searches found.
     """
     (n, m), p = data.y.shape, data.features.shape[1]
     spread = jnp.mean(data.scale, where=data.active)
@@ -119,9 +122,9 @@ def fit_without_crossing(
         )
         points, gaps = narrowest(gap_function(data, process_of(parameters), *predictor), data)
         crossed = gaps.min() < -_TOLERANCE * spread
-        unfilled = jnp.arange(_ROUNDS)[:, None, None] >= fits
-        return fits + 1, crossed, parameters, jnp.where(unfilled, points[None], watched)
+        stale = (jnp.arange(_WATCHED)[:, None, None] == fits % _WATCHED) | (fits == 0)
+        return fits + 1, crossed, parameters, jnp.where(stale, points[None], watched)
 
-    watched = jnp.zeros((_ROUNDS, _SLABS + 1, data.x.shape[1]), data.x.dtype)
+    watched = jnp.zeros((_WATCHED, _SLABS + 1, data.x.shape[1]), data.x.dtype)
     state = jnp.asarray(0), jnp.asarray(True), start, watched
-    return jax.lax.while_loop(lambda state: state[1] & (state[0] <= _ROUNDS), fit, state)[2]
+    return jax.lax.while_loop(lambda state: state[1] & (state[0] <= _MOST_FITS), fit, state)[2]
