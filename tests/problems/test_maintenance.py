@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from jaxquant.problems import maintenance
-from jaxquant.problems.maintenance import AGEING, DISCOUNT, OUTAGE, PRICE, SCALE, SHAPE, UPKEEP
+from jaxquant.problems.upkeep import AGEING, DISCOUNT, OUTAGE, PRICE, SCALE, SHAPE, UPKEEP
 
 
 def expected_cost(component, year):
