@@ -36,12 +36,19 @@ def descend_to_boundary(
     """
     lower, upper = jnp.minimum(region.lower, start), jnp.maximum(region.upper, start)
 
+    linear = space.replace(constraint=None)
+
+    def all_values(unit: Array) -> Array:
+        if space.constraint is None:
+            return values(unit)
+        return jnp.append(values(unit), space.constraint(space.from_unit(unit)))
+
     def descend(start: Array, span: Array) -> Array:
         def step(unit: Array, length: Array) -> tuple[Array, None]:
-            slopes, now = jax.jacrev(lambda place: (values(place),) * 2, has_aux=True)(unit)
+            slopes, now = jax.jacrev(lambda place: (all_values(place),) * 2, has_aux=True)(unit)
             edges = ((edge - unit) / jnp.where(span > 0, span, 1) for edge in (lower, upper))
             move = _move(now, jnp.nan_to_num(slopes * span[None]), length, *edges)
-            return space.project((unit + span * jnp.nan_to_num(move))[None])[0], None
+            return linear.project((unit + span * jnp.nan_to_num(move))[None])[0], None
 
         return jax.lax.scan(step, start, pace * jnp.asarray(_LENGTHS, start.dtype))[0]
 
