@@ -60,8 +60,9 @@ class Quantile(_Tail):
         output: the output's name, or None if the simulator returns one number.
         level: between 0 and 1, such as 0.95.
 
-    >>> Quantile("wait", 0.95) <= 30
-    Quantile('wait', 0.95) <= 30
+    Examples:
+        >>> Quantile("wait", 0.95) <= 30
+        Quantile('wait', 0.95) <= 30
     """
 
     risk = "var"

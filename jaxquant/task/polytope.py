@@ -78,11 +78,9 @@ class Polytope(PyTree):
             high = jnp.where(multipliers < 0, self.lower, self.upper)
             return values - jnp.clip(values, low, high)
 
-        def unfinished(carry: tuple) -> Array:
-            shifted, multipliers, steps_left = carry
+        def missed(shifted: Array, multipliers: Array) -> Array:
             point = jnp.clip(shifted, lower, upper)
-            missed = abs(excess(point, multipliers)) > self.tolerance(point, scale) / 4
-            return missed.any() & (steps_left > 0)
+            return jnp.any(abs(excess(point, multipliers)) > self.tolerance(point, scale) / 4)
 
         def newton(carry: tuple) -> tuple:
             # Carrying x - Aᵀλ, and not only λ, keeps the digits that a distant x would cancel.
@@ -109,11 +107,18 @@ class Polytope(PyTree):
             again = steps_left % patience == 1
             shifted = jnp.where(again, jnp.clip(shifted, lower, upper), shifted)
             unbounded = length > 2 ** (_OCTAVES - 1)
-            return shifted, jnp.where(again, 0, multipliers), (steps_left - 1) * ~unbounded
+            multipliers = jnp.where(again, 0, multipliers)
+            return (
+                shifted,
+                multipliers,
+                (steps_left - 1) * (~unbounded & missed(shifted, multipliers)),
+            )
 
         patience = 12 + 4 * len(rows)
-        start = x, jnp.zeros_like(self.lower), jnp.int32(3 * patience)
-        return jnp.clip(lax.while_loop(unfinished, newton, start)[0], lower, upper)
+        # The test is carried: under vmap, XLA would work it out twice and may round it two ways.
+        zeros = jnp.zeros_like(self.lower)
+        start = x, zeros, jnp.int32(3 * patience) * missed(x, zeros)
+        return jnp.clip(lax.while_loop(lambda carry: carry[2] > 0, newton, start)[0], lower, upper)
 
     def meet(self, other: "Polytope") -> "Polytope":
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), self, other)
