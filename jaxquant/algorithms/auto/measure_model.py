@@ -36,7 +36,7 @@ class MeasureModel(PyTree):
         x = jnp.zeros((parts, window, dimension))
         nothing = Estimates(x, zeros, zeros, zeros, zeros > 0, zeros[0])
         typical = Hyperparameters.typical(parts, dimension)
-        fit = partial(fit_tail, crn=crn, categorical=space.categorical)
+        fit = partial(fit_tail, crn=crn, categorical=space.categorical, tied=space.tied)
         shapes = jax.eval_shape(
             lambda: fit(nothing, smoother, expected_gaps=zeros, start=typical, steps=jnp.int32(0))
         )
@@ -69,6 +69,7 @@ class MeasureModel(PyTree):
             steps=jnp.where(focus.first, _FIRST_STEPS, _LATER_STEPS).astype(jnp.int32),
             crn=crn,
             categorical=space.categorical,
+            tied=space.tied,
         )
         overview = select((store.size <= size) | focus.first, local, self.overview)
         finite = estimates.placed[0] & ~infinite[0]

@@ -101,6 +101,7 @@ def fit_tail(
     steps: Array,
     crn: bool,
     categorical: Array | None = None,
+    tied: Array | None = None,
 ) -> TailModel:
     """Fit each part to the estimates in its own window.
 
@@ -114,7 +115,7 @@ def fit_tail(
     profile = _noise_profile(estimates, warp, expected_gaps) if smoother.side else 1.0 * used
     errors *= warp.slope(values)
     noise = jax.vmap(_pooled_noise)(errors, profile, replications, used, informative)
-    window_of = partial(Window.of, categorical=categorical)
+    window_of = partial(Window.of, categorical=categorical, tied=tied)
     windows = jax.vmap(window_of)(x, warp.forward(values), noise, replications, placed, used)
     # Not vmap: batched factorizations can hang when several runs share a CPU's threads.
     fit = partial(fit_window, crn=crn, steps=steps)

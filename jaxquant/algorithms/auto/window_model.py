@@ -56,6 +56,7 @@ class Window(PyTree):
         placed: Array,
         used: Array,
         categorical: Array | None = None,
+        tied: Array | None = None,
     ) -> "Window":
         """The `placed` points set the window's extent, and those that are `used` have a value."""
         both = jnp.column_stack([x, y])
@@ -66,6 +67,9 @@ class Window(PyTree):
         spread = jnp.sqrt(jnp.sum(centred**2, axis=0) / count)
         if categorical is not None:  # choices have no order, so their spread means nothing
             spread = spread.at[:-1].multiply(~categorical)
+        if tied is not None:  # an equality trades them against each other, so they share a width
+            widest = jnp.max(spread[:-1], where=tied, initial=0)
+            spread = spread.at[:-1].max(tied * widest)
         # A coordinate in which all points agree must keep some width, or none could leave it.
         width = math.sqrt(12) * jnp.maximum(spread[:-1], jnp.maximum(spread[:-1].max() / 10, 1e-6))
         width = width if categorical is None else jnp.where(categorical, 1, width)
