@@ -1,14 +1,14 @@
 """The answer: a mean of the winner's path, in which later and larger batches count for more."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxquant._pytree import PyTree, select
-from jaxquant.algorithms.gradient.batches import Measures
+from jaxquant.algorithms.gradient.batches import Batches
 from jaxquant.task.goal import Goal
 from jaxquant.task.task import Task
 
-_RECENCY = 2.0  # a run's weight grows with the runs before it, to this power less one
+_RECENCY = 2.5  # the first share s of the runs has the weight s to this power
 
 
 class Average(PyTree):
@@ -24,29 +24,26 @@ class Average(PyTree):
     @staticmethod
     def blank(task: Task) -> "Average":
         unknown, none = jnp.full((), jnp.inf, task.dtype), jnp.int32(0)
-        return Average(
-            jnp.full(task.dimension, 0.5, task.dtype), unknown, unknown, none, none, none
-        )
+        return Average(jnp.full(task.dimension, 0.5, task.dtype), unknown, unknown, *[none] * 3)
 
-    def only(self, place: Array, measures: Measures, n: Array) -> "Average":
+    def only(self, place: Float[Array, " d"], batch: Batches) -> "Average":
         """While the race lasts, there is nothing to average."""
-        variance = measures.deviation[0] ** 2 / n
-        return self.replace(place=place, loss=measures.value[0], variance=variance, batch=n)
+        variance = batch.deviation[0] ** 2 / batch.n
+        latest = self.replace(place=place, loss=batch.value[0], variance=variance, batch=batch.n)
+        return select(batch.usable, latest, self)
 
-    def add(
-        self, place: Array, measures: Measures, n: Array, overshot: Array, finite: Array
-    ) -> "Average":
-        runs, new = self.runs + n, self.only(place, measures, n)
-        share = 1 - (self.runs.astype(place.dtype) / runs) ** _RECENCY
+    def add(self, batch: Batches, overshot: Bool[Array, ""]) -> "Average":
+        runs, new = self.runs + batch.n, self.only(batch.place, batch)
+        share = 1 - (self.runs.astype(self.loss.dtype) / runs) ** _RECENCY
         mixed = Average(
-            self.place + share * (place - self.place),
+            self.place + share * (new.place - self.place),
             self.loss + share * (new.loss - self.loss),
             (1 - share) ** 2 * self.variance + share**2 * new.variance,
-            jnp.maximum(self.batch, n),
+            jnp.maximum(self.batch, batch.n),
             runs,
             self.overshoots + overshot,
         )
-        return select(finite, select(self.runs > 0, mixed, new.replace(runs=runs)), self)
+        return select(batch.usable, select(self.runs > 0, mixed, new.replace(runs=runs)), self)
 
     def level(self, goal: Goal) -> Float[Array, ""]:
         """The level nearest to the goal's that a batch can measure."""

@@ -8,26 +8,51 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxquant._pytree import PyTree
+from jaxquant.algorithms.core.requests import Round
 from jaxquant.estimators.order import sort
 from jaxquant.task.goal import Goal
+from jaxquant.task.space import Space
 from jaxquant.task.task import Task
 
 _FEWEST_FOR_A_MEAN = 4
-_WIDTH, _WIDTH_POWER, _WIDEST = 0.7, 0.45, 3.0
-_SMALLEST_PADDING = 128
+_WIDTH, _WIDTH_POWER, _WIDEST = 1.1, 0.4, 3.5
+_SMALL_PADDING = 128
 
 
 class Measures(PyTree):
-    """Each goal's estimate, and its standard error times the root of the number of runs."""
+    """Each goal's estimate from `n` runs, and its standard error times the root of `n`."""
 
+    n: Int[Array, "*requests"]
     value: Float[Array, "*requests goals"]
     deviation: Float[Array, "*requests goals"]
+
+
+class Batches(Measures):
+    """The measures of a round, with their places and gradients in the unit cube.
+
+    A batch is `usable` if all that is finite, and `faulty` if only its gradient is not.
+    """
+
+    place: Float[Array, "*requests d"]
+    gradient: Float[Array, "*requests d"]  # NaN unless it is usable
+    usable: Bool[Array, "*requests"]
+    faulty: Bool[Array, "*requests"]
+
+    @staticmethod
+    def of(task: Task, told: Round) -> "Batches":
+        assert told.gradients is not None
+        x, n = jnp.asarray(told.requests.x), jnp.asarray(told.requests.n)
+        measures = measure(task, n, told.outputs)
+        gradient = _unit_gradient(task.space, x, jnp.asarray(told.gradients.values))
+        measured = (told.gradients.runs > 0) & jnp.isfinite(measures.value).all(axis=1)
+        usable = measured & jnp.isfinite(gradient).all(axis=1)
+        gradient, place = jnp.where(usable[:, None], gradient, jnp.nan), task.space.to_unit(x)
+        return Batches(*vars(measures).values(), place, gradient, usable, measured & ~usable)
 
 
 def resolving_runs(task: Task) -> Float[Array, ""]:
@@ -48,18 +73,6 @@ def weighted_runs(task: Task, n: ArrayLike) -> Float[Array, ""]:
     return jnp.minimum(jnp.asarray(sum(map(of, task.goals)), task.dtype), n)
 
 
-def measure(task: Task, n: Int[Array, " requests"], outputs: Array) -> Measures:
-    """The measures of each request's batch in the flat `outputs`; infinite if it has no runs."""
-
-    def enter(table: Measures, row: Array, begin: Array, batch: Array) -> Measures:
-        pairs = [_measure(goal, batch, n[row], task.dimension) for goal in task.goals]
-        cells = Measures(*map(jnp.stack, zip(*pairs, strict=True)))
-        return jax.tree.map(lambda column, cell: column.at[row].set(cell), table, cells)
-
-    blank = jnp.full((len(n), len(task.goals)), jnp.inf, outputs.dtype)
-    return _over_batches(enter, Measures(blank, blank), n, outputs)
-
-
 def weigh(
     task: Task, n: Int[Array, " requests"], outputs: Array, factors: Float[Array, "requests goals"]
 ) -> Float[Array, "runs outputs"]:
@@ -76,6 +89,27 @@ def weigh(
     return _over_batches(enter, jnp.zeros_like(outputs), n, outputs)
 
 
+def measure(task: Task, n: Int[Array, " requests"], outputs: Array) -> Measures:
+    """The measures of each request in the flat `outputs`; infinite if it has no runs."""
+
+    def enter(table: Array, row: Array, begin: Array, batch: Array) -> Array:
+        pairs = [_measure(goal, batch, n[row], task.dimension) for goal in task.goals]
+        return table.at[:, row].set(jnp.array(pairs).T)
+
+    blank = jnp.full((2, len(n), len(task.goals)), jnp.inf, outputs.dtype)
+    return Measures(n, *_over_batches(enter, blank, n, outputs))
+
+
+def _unit_gradient(space: Space, x: Array, gradient: Array) -> Array:
+    """On a bound, as for a root at 0, follow an infinite slope, and leave an undefined one."""
+    gradient = jnp.where(space.free[None], gradient * space.slope(x), 0)
+    lower, upper = jnp.asarray(space.bounds).T[:, None]
+    finite = jnp.isfinite(gradient)
+    size = _positive(jnp.max(abs(gradient), axis=1, where=finite, initial=0, keepdims=True))
+    sign = jnp.where(jnp.isnan(gradient), jnp.where(x <= lower, -1, 1), jnp.sign(gradient))
+    return jnp.where(~finite & ((x <= lower) | (x >= upper)), sign * size, gradient)
+
+
 def _over_batches(enter: Callable[..., Any], table: Any, n: Array, outputs: Array) -> Any:
     """Pass `table` through `enter` for each request, its batch padded to one of two sizes."""
     begins = jnp.cumsum(n, dtype=jnp.int32) - n
@@ -86,10 +120,8 @@ def _over_batches(enter: Callable[..., Any], table: Any, n: Array, outputs: Arra
         batch = outputs.at[begins[row] + lax.iota(jnp.int32, size)].get(mode="clip")
         return left.at[row].set(False), enter(table, row, begins[row], batch)
 
-    smaller = 0
-    for size in sorted(
-        {min(max(_SMALLEST_PADDING, len(outputs) // 32), len(outputs)), len(outputs)}
-    ):
+    smaller, largest = 0, len(outputs)
+    for size in [max(largest // 32, _SMALL_PADDING)] * (largest > 4 * _SMALL_PADDING) + [largest]:
         rows = (n > smaller) & (n <= size)
         loop = partial(next_batch, size)
         table, smaller = lax.while_loop(lambda carry: carry[0].any(), loop, (rows, table))[1], size

@@ -1,4 +1,7 @@
-"""One point's descent: Adam in the unit cube, with a step size that the slopes choose."""
+"""One point's descent: Adam in the unit cube, with a step size that the slopes choose.
+
+The step size grows after a step that ends downhill, and shrinks after one that overshot.
+"""
 
 import jax.numpy as jnp
 import optax
@@ -6,15 +9,19 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxquant._pytree import PyTree, select
 
-_MOMENTUM, _MOMENTUM_AGE, _MEMORY = 0.85, 4.0, 0.95
-_FIRST_GAIN, _GAIN_AGE, _LAST_GAIN = 0.25, 12.0, 0.1  # in the logarithm of the step size
-_RACING_CAUTION, _CAUTION = 3.0, 1.15  # how much more a step size shrinks than it grows
+# A racer must reach the bottom of its basin in a few steps, so it forgets fast. The winner starts
+# as nimble, and settles over its first steps into a long memory, which averages the noise out.
+_RACING_MOMENTUM, _RACING_MEMORY, _RACING_CAUTION = 0.3, 0.8, 3.0
+_MOMENTUM, _MEMORY, _CAUTION, _EARLY_CAUTION = 0.9, 0.95, 0.87, 0.8
+_FIRST_GAIN, _LAST_GAIN = 0.25, 0.1  # in the logarithm of the step size
+_SETTLING, _MOMENTUM_SETTLING = 12.0, 6.0  # steps
 _LONGEST, _SHORTEST = 0.25, 1e-6
-_BLOCKED = 16  # constraints may take most of a step away
+_BLOCKED = 8.0  # how much longer a step may be where constraints take most of it away
+_STEEPEST = 1e12  # in first gradients; its square must not overflow
 
 
 class Descent(PyTree):
-    """At `place`, about to move by `-rate * direction`. `age` counts the steps that were taken."""
+    """At `place`, about to move by `-rate * direction`."""
 
     place: Float[Array, "*racers d"]
     direction: Float[Array, "*racers d"]
@@ -29,41 +36,41 @@ class Descent(PyTree):
 
     @property
     def age(self) -> Int[Array, "*racers"]:
+        """The gradients that it has seen."""
         return self.adam.count
 
-    @property
-    def target(self) -> Float[Array, "*racers d"]:
-        return self.place - self.rate[..., None] * self.direction
+    def target(self, cooling: Array) -> Float[Array, "*racers d"]:
+        return self.place - cooling * self.rate[..., None] * self.direction
 
-    def overshot(self, place: Array, gradient: Array) -> Bool[Array, ""]:
-        """Whether the step to `place` did not end downhill."""
-        return ~(jnp.sum(gradient / self.unit * (place - self.place)) < 0)
-
-    def step(self, place: Array, gradient: Array, racing: Array, constrained: bool) -> "Descent":
-        """Arrive at `place`, or if its gradient is not finite, stay and try half as far."""
-        age = self.age.astype(place.dtype)
-        gain = jnp.maximum(_FIRST_GAIN / (1 + age / _GAIN_AGE * ~racing), _LAST_GAIN)
-        caution = jnp.where(racing, _RACING_CAUTION, _CAUTION + _EARLY / (1 + age / _GAIN_AGE) ** 2)
-        change = jnp.where(self.overshot(place, gradient), -caution * gain, gain) * (age > 0)
+    def step(
+        self, place: Array, gradient: Array, racing: Array, renew: Array, constrained: bool
+    ) -> tuple["Descent", Bool[Array, ""]]:
+        """Arrive at `place`, and say whether that overshot. Without a gradient, try half as far."""
+        adam = select(renew, optax.scale_by_adam().init(place), self.adam)
+        age = adam.count.astype(place.dtype)
+        overshot = ~(jnp.sum(gradient / self.unit * (place - self.place)) < 0)
+        rate = self.rate * jnp.exp(_change(overshot, age, racing))
         longest = _LONGEST * jnp.maximum(abs(place).max(), 1) * (_BLOCKED if constrained else 1)
-        rate = jnp.clip(self.rate * jnp.exp(change), _SHORTEST, longest)
 
         # In the race only directions count, since slopes change by orders of magnitude on the way.
         size = abs(gradient).max()
         unit = jnp.where((racing | (age == 0)) & (size > 0), size, self.unit)
-        momentum = jnp.minimum(
-            (age + 1) / (age + 1 + _MOMENTUM_AGE), jnp.where(racing, 0.3, _MOMENTUM)
-        )
-        optimizer = optax.scale_by_adam(momentum, jnp.where(racing, 0.8, _MEMORY), eps=1e-12)
-        direction, adam = optimizer.update(jnp.clip(gradient / unit, -1e12, 1e12), self.adam)
+        momentum = (age + 1) / (age + 1 + _MOMENTUM_SETTLING)
+        momentum = jnp.minimum(momentum, jnp.where(racing, _RACING_MOMENTUM, _MOMENTUM))
+        memory = jnp.where(racing, _RACING_MEMORY, _MEMORY).astype(place.dtype)
+        optimizer = optax.scale_by_adam(momentum, memory, eps=1 / _STEEPEST)
+        direction, adam = optimizer.update(jnp.clip(gradient / unit, -_STEEPEST, _STEEPEST), adam)
         if constrained:  # projected steps stop at the optimum only if all coordinates scale alike
-            direction *= jnp.sqrt(adam.nu / (adam.nu.mean() + 1e-30))
-        arrived = Descent(place, direction, rate, unit, adam)
-        return select(jnp.isfinite(gradient).all(), arrived, self.replace(rate=self.rate / 2))
+            direction *= jnp.sqrt(adam.nu / (adam.nu.mean() + _STEEPEST**-2))
 
-    def renewed(self) -> "Descent":
-        """Without a memory of earlier gradients."""
-        return self.replace(adam=optax.scale_by_adam().init(self.place))
+        arrived = Descent(place, direction, jnp.clip(rate, _SHORTEST, longest), unit, adam)
+        stayed = self.replace(rate=self.rate / 2)
+        return select(jnp.isfinite(gradient).all(), arrived, stayed), overshot
 
 
-_EARLY = 0.7
+def _change(overshot: Array, age: Array, racing: Array) -> Array:
+    """Of the logarithm of the step size. Caution is how much more it shrinks than it grows."""
+    youth = jnp.where(racing, 1, 1 / (1 + age / _SETTLING))
+    gain = jnp.maximum(_FIRST_GAIN * youth, _LAST_GAIN)
+    caution = jnp.where(racing, _RACING_CAUTION, _CAUTION + _EARLY_CAUTION * youth**2)
+    return jnp.where(overshot, -caution * gain, gain) * (age > 0)

@@ -8,29 +8,24 @@ slopes at the two ends. Across a jump it does not, and the gap stays however sho
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxquant._pytree import PyTree
+from jaxquant._pytree import PyTree, select
 from jaxquant.algorithms.core.requests import Round
+from jaxquant.algorithms.gradient.pacing import most_runs
 from jaxquant.task.space import Space
+from jaxquant.task.task import Task
 
 POINTS = 8  # of a zoom; a scan has one fewer
-_LINES = 3
+LINES = 3  # of a scan
 _ZOOMS = 5
 _LENGTHS = 1, 1, 1 / 3, 1 / 9  # of the lines of successive checks, as shares of the way
 _SHARE, _SCARCE_SHARE, _AMPLE_RUNS = 0.04, 0.08, 400  # of the search, for all the checks
 _CHECK_RUNS, _MOST_CHECKS, _ZOOM_RUNS = 200, 12, 40
 _NEGLIGIBLE = 1e-3  # of the noise and the range of the run
 _ROUNDINGS = 64
-_PERSISTS = 0.7  # the share of a gap that a zoom leaves, if it is a jump
+_STEEP = 2.0  # a cusp or a pole has slopes that are at least its gap over this
 _WRONG = 0.1  # the share of a rise by which a slope may be off
-
-
-def plan(search_budget: ArrayLike) -> tuple[Array, Array]:
-    """The number of checks, and the runs at each point of a scan."""
-    runs = jnp.clip(_AMPLE_RUNS, _SHARE * search_budget, _SCARCE_SHARE * search_budget)
-    checks = jnp.clip(runs // _CHECK_RUNS, 1, _MOST_CHECKS)
-    return checks, jnp.maximum((runs / checks - _ZOOM_RUNS) / (POINTS - 1), 4).astype(jnp.int32)
 
 
 class Guard(PyTree):
@@ -42,25 +37,32 @@ class Guard(PyTree):
     ends: Float[Array, "2 d"]  # of its interval, in the unit cube
     weights: Float[Array, " outputs"]  # that make one number of the outputs
     negligible: Float[Array, ""]
-    gap: Float[Array, ""]  # of the interval
     wrong_slopes: Int[Array, ""]  # zooms in a row whose slopes were off throughout
     mismatch: Bool[Array, ""]
 
     @staticmethod
-    def blank(dimension: int, outputs: int, dtype: jnp.dtype) -> "Guard":
-        count, size = jnp.int32(0), jnp.zeros((), dtype)
-        ends, weights = jnp.zeros((2, dimension), dtype), jnp.zeros(outputs, dtype)
-        return Guard(count, count, count, ends, weights, size, size, count, jnp.array(False))
+    def blank(task: Task) -> "Guard":
+        none, size = jnp.int32(0), jnp.zeros((), task.dtype)
+        ends, weights = jnp.full((2, task.dimension), size), jnp.full(len(task.outputs), size)
+        return Guard(none, none, none, ends, weights, size, none, jnp.array(False))
 
-    def destinations(self, rows: int, key: Key[Array, ""]) -> Float[Array, "rows d"]:
+    def is_due(self, task: Task, progress: Array, descending: Array) -> Bool[Array, ""]:
+        """The checks are spread evenly over the descent, the first right after the race."""
+        return (self.depth > 0) | (descending & (progress * _plan(task)[0] >= self.checks))
+
+    def round(self, task: Task, start: Array) -> tuple[Array, Array, Array]:
+        """The points of the next round, the runs at each, and the number of the first."""
+        return select(self.depth > 0, (POINTS, 1, self.run), (POINTS - 1, _plan(task)[1], start))
+
+    def destinations(self, key: Key[Array, ""]) -> Float[Array, "lines d"]:
         """Random places, mostly near the faces of the cube. The second is opposite the first."""
-        angles = jnp.pi * jax.random.uniform(key, (rows, self.ends.shape[1]), self.ends.dtype)
+        angles = jnp.pi * jax.random.uniform(key, (LINES, self.ends.shape[1]), self.ends.dtype)
         return (1 + jnp.cos(angles.at[1].set(jnp.pi - angles[0]))) / 2
 
     def places(self, best: Float[Array, " d"], destinations: Array) -> Float[Array, "points d"]:
         """A zoom's even steps, or a scan's origin, the middles of its lines and their ends."""
         length = jnp.array(_LENGTHS, best.dtype)[self.checks % len(_LENGTHS)]
-        lines = length * (destinations[:_LINES] - best[None])
+        lines = length * (destinations - best[None])
         scan = best[None] + jnp.concatenate([0 * lines[:1], lines / 2, lines, 0 * lines[:1]])
         return jnp.where(self.depth > 0, jnp.linspace(*self.ends, POINTS), scan)
 
@@ -74,7 +76,7 @@ class Guard(PyTree):
         weights = 1 / jnp.where(spread > 0, spread, 1)
         values = jnp.sum(outputs * weights[None, None], axis=-1)
 
-        middle, end = slice(1, 1 + _LINES), slice(1 + _LINES, None)
+        middle, end = slice(1, 1 + LINES), slice(1 + LINES, None)
         whole = known[:1] & known[middle] & known[end]
         bends = _deviations(values[:1] - 2 * values[middle] + values[end], whole)
         line, suspect = jnp.unravel_index(jnp.argmax(bends + whole), bends.shape)
@@ -83,7 +85,7 @@ class Guard(PyTree):
             checks=self.checks + 1,
             depth=jnp.int32(1),
             run=(told.requests.start[0] + suspect).astype(jnp.int32),
-            ends=space.to_unit(told.requests.x[jnp.stack([0 * line, 1 + _LINES + line])]),
+            ends=space.to_unit(told.requests.x[jnp.stack([0 * line, 1 + LINES + line])]),
             weights=weights,
             negligible=_NEGLIGIBLE * noise,
             wrong_slopes=jnp.int32(0),
@@ -108,7 +110,9 @@ class Guard(PyTree):
             _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.max(abs(values), where=known, initial=0)
         )
         floor = negligible + rounding
-        jumps = (self.depth == _ZOOMS) & (gaps[worst] > jnp.maximum(floor, _PERSISTS * self.gap))
+        jumps = (self.depth == _ZOOMS) & (
+            gaps[worst] > floor + _STEEP * (abs(left) + abs(right))[worst]
+        )
         # Steps too fine to single out, or a wrong derivative, put every interval off the same way.
         off = jnp.sign(errors) * (gaps > _WRONG * abs(rises) + rounding)
         wrong = (abs(off.sum()) >= POINTS - 2) & ((gaps.sum() > floor) | (self.wrong_slopes > 0))
@@ -118,10 +122,17 @@ class Guard(PyTree):
             depth=(self.depth + 1) * goes_on,
             ends=space.to_unit(x[worst + jnp.arange(2)]),
             negligible=negligible,
-            gap=gaps[worst],
             wrong_slopes=wrong_slopes,
             mismatch=self.mismatch | jumps | (wrong_slopes >= 2),
         )
+
+
+def _plan(task: Task) -> tuple[Array, Array]:
+    """The number of checks, and the runs at each point of a scan."""
+    runs = jnp.clip(_AMPLE_RUNS, _SHARE * task.search_budget, _SCARCE_SHARE * task.search_budget)
+    checks = jnp.clip(runs // _CHECK_RUNS, 1, _MOST_CHECKS)
+    n = jnp.clip((runs / checks - _ZOOM_RUNS) / (POINTS - 1), 4, most_runs(task) // POINTS)
+    return checks, n.astype(jnp.int32)
 
 
 def _deviations(values: Array, known: Array) -> Array:

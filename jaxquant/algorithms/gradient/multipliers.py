@@ -1,4 +1,8 @@
-"""Limits, as Lagrange multipliers that rise while a limit is broken and fall while it is slack."""
+"""Limits, by an augmented Lagrangian that measures each excess against its usual size.
+
+A multiplier rises while its limit is broken and falls while it is slack. The pull on a step adds a
+part for the batch's own excess, which holds a racer to the boundary. No output's units matter.
+"""
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
@@ -9,50 +13,54 @@ from jaxquant.algorithms.gradient.batches import Measures
 from jaxquant.task.task import Task
 
 _ASSURANCE = 2.5  # standard errors, beyond those that the test on fresh runs takes
-_FORGETTING = 0.2
-_RACING_GAIN, _GAIN, _PUSH = 0.4, 0.1, 0.3
+_RACING_FORGETTING, _FORGETTING = 0.5, 0.15
+_RACING_GAIN, _GAIN, _STIFFNESS = 0.4, 0.15, 1.0
 _LEAST, _MOST = 0.03, 1e6  # of a multiplier's scale, in first guesses
+_STRONGEST = 4.0  # excess that counts, in usual ones
+_AVERAGED = 0.25  # about this share of the search's runs decides the answer
+
+PerLimit = Float[Array, "racers limits"]
 
 
 class Multipliers(PyTree):
-    """One point's multipliers. `pull` adds to `value` a part for the latest excess, as a damper."""
+    value: PerLimit
+    guess: PerLimit  # from the first round; 0 before it
+    deviation: PerLimit  # of each measure, for one run
+    swing: PerLimit  # the usual size of each excess
 
-    value: Float[Array, "*racers limits"]
-    pull: Float[Array, "*racers limits"]
-    deviation: Float[Array, "*racers limits"]  # of each measure, for one run
-    swing: Float[Array, "*racers limits"]  # the usual size of each excess
+    def step(
+        self, task: Task, measures: Measures, racing: Array
+    ) -> tuple["Multipliers", PerLimit, Float[Array, " racers"]]:
+        """The multipliers after a round, their pulls in it, and each racer's penalty."""
+        first = self.guess == 0
+        guess = jnp.where(first, _first_guess(measures.value)[None], self.guess)
+        value = jnp.where(first, guess, self.value)
+        forgetting = jnp.where(first, 1, jnp.where(racing, _RACING_FORGETTING, _FORGETTING))
+        excess = self._excess(task, measures)
+        swing = self.swing + forgetting * (abs(excess) - self.swing)
+        deviation = self.deviation + forgetting * (measures.deviation[:, 1:] - self.deviation)
+        known = jnp.isfinite(excess + deviation)
 
-    @staticmethod
-    def of(value: Array) -> "Multipliers":
-        return Multipliers(value, value, jnp.zeros_like(value), jnp.zeros_like(value))
+        usual = jnp.where(racing | first, swing, self.swing)
+        signal = jnp.clip(excess / jnp.where(usual > 0, usual, 1), -_STRONGEST, _STRONGEST)
+        scale = jnp.maximum(value, _LEAST * guess)
+        pull = jnp.where(known, jnp.maximum(value + _STIFFNESS * scale * signal, 0), 0)
+        value += jnp.where(racing, _RACING_GAIN, _GAIN) * scale * signal
+        moved = Multipliers(jnp.clip(value, 0, _MOST * guess), guess, deviation, swing)
+        return select(known, moved, self), pull, 2 * jnp.sum(scale * jnp.maximum(excess, 0), axis=1)
 
-    def excess(self, task: Task, measures: Measures, n: Array) -> Float[Array, " limits"]:
-        """How far each measure of a batch is above the value that would pass on fresh runs."""
-        thresholds = jnp.array([goal.loss_threshold for goal in task.limits], task.dtype)
+    def _excess(self, task: Task, measures: Measures) -> PerLimit:
+        """How far each measure is above the value that is all but sure to pass on fresh runs."""
+        thresholds = jnp.array([[goal.loss_threshold for goal in task.limits]], task.dtype)
         fresh = self.deviation / jnp.sqrt(jnp.maximum(task.validation_runs, 1))
-        own = self.swing * jnp.sqrt(n / (task.search_budget / 4))
+        own = self.swing * jnp.sqrt(measures.n[:, None] / (_AVERAGED * task.search_budget))
         margin = ndtri(task.confidence) * fresh + _ASSURANCE * jnp.hypot(fresh, own)
         rounding = 16 * jnp.finfo(task.dtype).eps * abs(thresholds)
-        return measures.value[1:] - thresholds + margin + rounding
-
-    def step(self, excess: Array, measures: Measures, guess: Array, racing: Array) -> "Multipliers":
-        """Move by the excess in units of its usual size, so that no output's units matter."""
-        rate = jnp.where(self.swing > 0, jnp.where(racing, 0.5, _FORGETTING), 1)
-        swing = self.swing + rate * (abs(excess) - self.swing)
-        slow = jnp.where(racing, rate, _FORGETTING / 2)
-        deviation = self.deviation + slow * (measures.deviation[1:] - self.deviation)
-        usual = jnp.where(racing | (self.swing == 0), swing, self.swing)
-        signal = jnp.clip(excess / jnp.where(usual > 0, usual, 1), -4, 4)
-        move = jnp.maximum(self.value, _LEAST * guess) * signal
-        value = jnp.clip(
-            self.value + jnp.where(racing, _RACING_GAIN, _GAIN) * move, 0, _MOST * guess
-        )
-        moved = Multipliers(value, jnp.maximum(value + _PUSH * move, 0), deviation, swing)
-        return select(jnp.isfinite(excess + deviation), moved, self)
+        return measures.value[:, 1:] - thresholds + margin + rounding
 
 
-def first_guess(values: Float[Array, "racers goals"]) -> Float[Array, " limits"]:
-    """The multipliers at which each limit varies among the starts as much as the objective."""
+def _first_guess(values: Float[Array, "racers goals"]) -> Float[Array, " limits"]:
+    """The multipliers at which each limit varies among the racers as much as the objective."""
     known = jnp.isfinite(values)
     centre = jnp.mean(values, axis=0, where=known, keepdims=True)
     spread = jnp.mean(abs(values - centre), axis=0, where=known)

@@ -1,7 +1,5 @@
 """How the budget is shared among the stages, and the size of each round."""
 
-import enum
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -11,22 +9,18 @@ from jaxquant.task.task import Task
 
 # Each stage numbers its runs from its own multiple of this, so a record shows each round's stage.
 STAGE_RUNS = 2**29
+EXPLORE, NARROW, DESCEND, GUARD = range(4)
 
 _RACE_SHARE, _SCARCE_SHARE = 0.15, 0.3  # of the search
-_EXPLORING = 0.55  # the share of the race in which those that trail start afresh
+_EXPLORING, _SCARCE_EXPLORING = 0.55, 0.3  # the share of the race before it narrows
+_RESTART_STEPS = 50.0  # of each racer, below which the race narrows sooner
 _FEWEST_BATCHES, _MOST_BATCHES = 100, 4_000  # of a race
 _AMPLE = 1_500  # batches, beyond which a race takes the smaller share
 _SMALLEST_BATCH = 3
 _STEPS_A_RACER = 8
 _GROWTH = 0.3  # what a step that overshot adds to a batch, in first batches
 _MOST_STEPS = 3_000
-
-
-class Stage(enum.IntEnum):
-    EXPLORE = 0
-    NARROW = 1
-    DESCEND = 2
-    GUARD = 3
+_COOLING = 0.7  # the share of the step size that the descent loses by its end
 
 
 def most_runs(task: Task) -> int:
@@ -40,12 +34,16 @@ def least_runs(task: Task) -> int:
 
 
 class Pacing(PyTree):
-    """The race takes `race` runs, and opens with `racers` batches of `batch` runs."""
+    """The race takes `race` runs, and opens with `racers` batches of `batch` runs.
+
+    It starts to narrow after the share `exploring` of those runs.
+    """
 
     task: Task
     race: Float[Array, ""]
     racers: Float[Array, ""]
     batch: Float[Array, ""]
+    exploring: Float[Array, ""]
 
     @staticmethod
     def of(task: Task, fewest: int, most: int) -> "Pacing":
@@ -57,17 +55,25 @@ class Pacing(PyTree):
         batch = jnp.maximum(batch, _SMALLEST_BATCH)
         steps = race / (batch + batches.weighted_runs(task, batch))
         racers = steps / _STEPS_A_RACER / jnp.maximum(jnp.log(steps) / 4, 1)
-        return Pacing(task, race, jnp.clip(jnp.round(racers), fewest, most), batch)
+        racers = jnp.clip(jnp.round(racers), fewest, most)
+        exploring = jnp.clip(steps / racers / _RESTART_STEPS, _SCARCE_EXPLORING, _EXPLORING)
+        return Pacing(task, race, racers, batch, exploring)
 
     def stage(self, spent: ArrayLike) -> Int[Array, ""]:
         """The stage that the runs `spent` have reached, apart from the guard's rounds."""
-        ends = self.race * jnp.array([_EXPLORING, 1], self.race.dtype)
-        return jnp.sum(spent >= ends, dtype=jnp.int32)
+        return jnp.int32(spent >= self.exploring * self.race) + (spent >= self.race)
+
+    def progress(self, spent: ArrayLike) -> Float[Array, ""]:
+        """The share of the descent that is over."""
+        return jnp.maximum(spent - self.race, 0) / (self.task.search_budget - self.race)
+
+    def cooling(self, spent: ArrayLike) -> Float[Array, ""]:
+        return 1 - _COOLING * self.progress(spent)
 
     def race_round(self, spent: ArrayLike) -> tuple[Array, Array]:
         """The racers that are left and the runs of each: at the end two, with large batches."""
-        narrowed = jnp.clip((spent / self.race - _EXPLORING) / (1 - _EXPLORING), 0, 1)
-        racers = jnp.round(self.racers * (2 / self.racers) ** narrowed)
+        narrowed = jnp.clip((spent / self.race - self.exploring) / (1 - self.exploring), 0, 1)
+        racers = jnp.round(self.racers * (2 / self.racers) ** narrowed).astype(jnp.int32)
         resolving = jnp.minimum(batches.resolving_runs(self.task), self.race / 16)
         last = jnp.maximum(self.batch * self.racers / 2, resolving)
         return racers, self._fitted(self.batch * (last / self.batch) ** narrowed, racers, spent)

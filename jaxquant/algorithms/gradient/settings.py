@@ -56,18 +56,19 @@ def gradient(
         confidence: how sure the fresh runs must make it that the answer meets the limits.
         integer: must mark no coordinate, since whole numbers have no gradient.
         constraint: a smooth JAX function of `x` whose values must be <= 0, a
-            `scipy.optimize.LinearConstraint`, or a list of them. Only feasible points are simulated.
+            `scipy.optimize.LinearConstraint`, or a list of them. Only feasible points are run.
         x0: a point, or up to 31, to join the race. Infeasible ones are moved to be feasible.
         validation_runs: fresh runs at the answer, for `fun`, `interval` and `limits`. By default
             enough to bound the objective, within 4% to 20% of the budget, and 40% with limits.
         on_failure: "raise", or "worst" to count a failed run as the worst loss.
 
-    >>> import jaxquant as jq
-    >>> problem = jq.problems.experiment2()
-    >>> algorithm = jq.gradient(problem.bounds, level=0.95, budget=1_000)
-    >>> result = jq.run(algorithm, problem.simulator, key=0)
-    >>> print(result.nfev, result.success, problem.regret(result.x) < 0.05)
-    1000 True True
+    Examples:
+        >>> import jaxquant as jq
+        >>> problem = jq.problems.experiment2()
+        >>> algorithm = jq.gradient(problem.bounds, level=0.95, budget=1_000)
+        >>> result = jq.run(algorithm, problem.simulator, key=0)
+        >>> print(result.nfev, result.success, problem.regret(result.x) < 0.05)
+        1000 True True
     """
     space = as_space(bounds, integer, constraint, finite=False)
     _require_reals(space)
