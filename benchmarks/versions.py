@@ -3,6 +3,7 @@
 import ast
 import functools
 import hashlib
+import re
 from collections.abc import Iterator
 from importlib import metadata, util
 from pathlib import Path
@@ -10,6 +11,12 @@ from pathlib import Path
 ROOT = Path(util.find_spec("jaxquant").origin).parents[1]
 # `minimize` reaches every algorithm through this table, though it runs only one.
 NOT_FOLLOWED = {"jaxquant.algorithms.methods"}
+# These carry runs, arguments and results about, or serve limits, which no case of the suite has.
+# They may change which random numbers a key gives, but not how well a method searches.
+NOT_COUNTED = re.compile(
+    r"jaxquant\.(_|runners|task\.(?!design)|algorithms\.core\.(?!reserve|finite)"
+    r"|algorithms\.auto\.(limits|boundary|calibration|finalists|surrogate)|estimators\.(?!order|risk|noise))"
+)
 
 
 def of_packages(*names: str) -> str:
@@ -18,7 +25,7 @@ def of_packages(*names: str) -> str:
 
 @functools.cache
 def of_source(*names: str, root: Path = ROOT) -> str:
-    """A digest of every definition that these public names of jaxquant use, however indirectly.
+    """A digest of the definitions that decide the search of these public names, however indirectly.
 
     Comments, docstrings, annotations, errors' words, layout and the places of files do not count.
     """
@@ -31,7 +38,7 @@ def of_source(*names: str, root: Path = ROOT) -> str:
         definitions, imports = _read(root, module)
         name, _, rest = path.partition(".")
         for definition in definitions.get(name, []):
-            texts.add(ast.unparse(definition))
+            texts.add("" if NOT_COUNTED.match(module) else ast.unparse(definition))
             waiting += [(module, used) for used in _paths(definition)]
         if name in imports:
             origin, original = imports[name]

@@ -6,14 +6,15 @@ SOURCE = {
     "__init__.py": "from jaxquant.method import solve, unused",
     "parts/__init__.py": "from jaxquant.parts.step import step",
     "parts/step.py": "SIZE = 2\ndef step(x):\n    return SIZE * x",
+    "runners/__init__.py": "BLOCK = 64",
     "method.py": '''
-from jaxquant import parts
+from jaxquant import parts, runners
 
 def solve(x: float):
     """Take a step."""
     if x < 0:
         raise ValueError("negative")
-    return parts.step(x) + 1  # once
+    return parts.step(x % runners.BLOCK) + 1  # once
 
 def unused():
     return 3
@@ -40,6 +41,7 @@ def digest(root, old="", new=""):
         ("# once", "", False),
         ("x: float", "x: int", False),
         ("negative", "below zero", False),
+        ("BLOCK = 64", "BLOCK = 32", False),
         ("return 3", "return 4", False),
     ],
 )

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
-from jaxquant._pytree import PyTree, static
+from jaxquant._pytree import PyTree, for_each, static
 from jaxquant.algorithms.auto import penalties
 from jaxquant.algorithms.auto.batch import Posterior, choose_batch
 from jaxquant.algorithms.auto.candidates import candidates
-from jaxquant.algorithms.auto.measure_model import MeasureModel, for_each
+from jaxquant.algorithms.auto.measure_model import MeasureModel
 from jaxquant.algorithms.auto.pacing import Pacing, Shapes, least_design
 from jaxquant.algorithms.auto.region import Region, lowest
 from jaxquant.algorithms.auto.smoother import Probes, Smoother

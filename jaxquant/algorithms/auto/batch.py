@@ -74,7 +74,8 @@ def choose_batch(
         measures = jax.lax.fori_loop(0, len(pending), expect, measures)
     lead, stakes = _lead_and_stakes(objective, limits, allowed)
     rivals = allowed & ~same[lead]
-    shares = jnp.where(rivals, 0 if limits else -jnp.log(_twins(objective, lead, rivals)), -jnp.inf)
+    twins = 1 if limits else _twins(objective, lead, rivals)
+    shares = jnp.where(rivals, -jnp.log(twins), -jnp.inf)
 
     def choose(carry: tuple[list[Posterior], Array], turn: Array) -> tuple[tuple, tuple]:
         measures, left = carry

@@ -1,9 +1,6 @@
 """What `auto` believes about one measure: the objective, or that of a limit."""
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -74,20 +71,3 @@ class MeasureModel(PyTree):
         overview = select((store.size <= size) | focus.first, local, self.overview)
         finite = estimates.placed[0] & ~infinite[0]
         return MeasureModel(local, overview, windows.growth(local), rows[0], finite)
-
-
-def for_each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
-    """`map` over the measures, in which those of one kind share a loop and so compile once."""
-    calls, kinds = list(zip(*arguments, strict=True)), defaultdict(list)
-    for index, call in enumerate(calls):
-        kinds[jax.tree.structure(call)].append(index)
-    results = {}
-    for indices in kinds.values():
-        if len(indices) == 1:
-            results[indices[0]] = function(*calls[indices[0]])
-            continue
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(calls[i] for i in indices))
-        mapped = jax.lax.map(lambda call: function(*call), stacked)
-        for place, index in enumerate(indices):
-            results[index] = jax.tree.map(lambda leaf, place=place: leaf[place], mapped)
-    return [results[index] for index in range(len(calls))]

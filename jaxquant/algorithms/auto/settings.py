@@ -67,12 +67,13 @@ def auto(
         on_failure: "raise", or "worst" to count a failed run as the worst loss.
         capacity: the most distinct points. The default is never reached by the search alone.
 
-    >>> import jaxquant as jq
-    >>> problem = jq.problems.experiment2()
-    >>> algorithm = jq.auto(problem.bounds, level=0.95, budget=1_000)
-    >>> result = jq.run(algorithm, problem.simulator, key=0)
-    >>> print(result.nfev, problem.regret(result.x) < 1)
-    1000 True
+    Examples:
+        >>> import jaxquant as jq
+        >>> problem = jq.problems.experiment2()
+        >>> algorithm = jq.auto(problem.bounds, level=0.95, budget=1_000)
+        >>> result = jq.run(algorithm, problem.simulator, key=0)
+        >>> print(result.nfev, problem.regret(result.x) < 1)
+        1000 True
     """
     space = as_space(bounds, integer, constraint)
     if space.dimension > MOST_DIMENSIONS:

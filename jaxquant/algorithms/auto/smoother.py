@@ -18,6 +18,7 @@ from jaxquant._pytree import PyTree, static
 from jaxquant.estimators.order import rank, sort
 from jaxquant.task.goal import Goal
 
+_FOR_GAPS, _FOR_ERRORS = 1.4, 2.0  # how far from the centre a probe counts, in gaps
 _NEAR_THE_MEDIAN = 0.25
 _GRID = np.linspace(-2, 2, 17)  # in bandwidths
 _MIDDLE = len(_GRID) // 2
@@ -47,6 +48,7 @@ class Smoother(PyTree):
 
     level: Float[Array, ""]
     score: Float[Array, ""]  # the normal score of the level
+    is_objective: Bool[Array, ""]
     risk: str = static()
     side: int = static()
 
@@ -56,7 +58,7 @@ class Smoother(PyTree):
         side = int(np.sign(level - 0.5)) if abs(level - 0.5) >= _NEAR_THE_MEDIAN else 0
         side = int(level >= 0.5) if goal.risk == "cvar" else side
         numbers = (jnp.asarray(value, float) for value in (level, NormalDist().inv_cdf(level)))
-        return Smoother(*numbers, goal.risk, side)
+        return Smoother(*numbers, jnp.asarray(goal.threshold is None), goal.risk, side)
 
     @property
     def parts(self) -> int:
@@ -96,7 +98,9 @@ class Smoother(PyTree):
         levels = ((_ranks(scores, count) - 0.375) / (count + 0.25)).astype(scores.dtype)
         expected = ndtri(levels)
         centre, tail = _average(probes.values)
-        errors = _standard_errors(probes.values, levels, expected, count)
+        errors = _standard_errors(
+            self._drawn_in(probes.values, _FOR_ERRORS), levels, expected, count
+        )
         if self.risk == "cvar":
             tail, error = self._cvar(probes, count)
             errors = errors.at[1].max(error)
@@ -111,8 +115,9 @@ class Smoother(PyTree):
             gap = jnp.maximum(tail - centre, 0)
             stretch = jnp.maximum(norm.pdf(self.score) / (1 - self.level) / largest, 1)
         else:
+            drawn_in = self._drawn_in(probes.values, _FOR_GAPS)
             # Averaging square roots keeps the largest run of a heavy tail from deciding alone.
-            both = self.side * jnp.stack([probes.values[1] - centre, expected[1]])
+            both = self.side * jnp.stack([drawn_in[1] - centre, expected[1]])
             # Squaring would count probes that tie with the median, as at an atom, twice over.
             ties = jnp.stack([each[1] == each[0, _MIDDLE] for each in (probes.values, expected)])
             untied = jnp.maximum(1 - _average(ties.astype(both.dtype)), _WEIGHTS[0].item())
@@ -120,6 +125,20 @@ class Smoother(PyTree):
             stretch = abs(self.score) / normal
         stretch = jnp.where(count > 1, stretch, 1)
         return jnp.stack([centre, stretch * gap]), errors.at[1].multiply(stretch)
+
+    def _drawn_in(self, values: Array, farthest: float) -> Float[Array, "2 grid"]:
+        """A few runs beyond a cliff must not raise a quantile that lies at its foot.
+
+        In a heavy tail that few runs reach, this lowers the gap by up to a tenth. A minimum
+        forgives such a bias, and a limit does not.
+        """
+        if self.risk != "var" or not self.side:
+            return values
+        centre = _average(values)[0]
+        gaps = self.side * (values[1] - centre)
+        most = farthest * jnp.maximum(gaps[_MIDDLE], 0)
+        beyond = self.is_objective & (gaps > most)
+        return values.at[1].set(jnp.where(beyond, centre + self.side * most, values[1]))
 
     def _scores(self, count: Array) -> Float[Array, "2 grid"]:
         """Both bandwidths shrink with the runs; the tail's is the standard error of its score."""

@@ -126,8 +126,10 @@ def fit_tail(
 
 def _noise_profile(estimates: Estimates, warp: Warp, gaps: Array) -> Float[Array, "2 n"]:
     """Up to a factor, the noise that the expected `gaps` imply on each part's warped scale."""
-    typical = jnp.mean(gaps, axis=1, keepdims=True, where=estimates.placed)
-    floor = _LEAST_GAP * jnp.nan_to_num(typical) + 1e-3 * warp.knee[1]
+    # The fewer the runs, the less a calm spot is believed, or its luck would confirm itself.
+    least = gaps * (_LEAST_GAP + 1 / estimates.replications)
+    floor = jnp.nan_to_num(jnp.mean(least, axis=1, keepdims=True, where=estimates.placed))
+    floor += 1e-3 * warp.knee[1]
     # A gap's own value is too noisy to say where on its warp it lies.
     return (gaps + floor) * warp.slope(estimates.values.at[1].set(gaps[1]))
 

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import jaxquant as jq
 
-LEVEL, BUDGET = 0.9, 1_500
+LEVEL, BUDGET = 0.9, 1_000
 Z = stats.norm.ppf(LEVEL)
 SQUARE = [(0, 1), (0, 1)]
 
@@ -31,7 +31,7 @@ def solve(algorithm, simulator, seed=0):
 
 
 def plain(simulator, bounds=SQUARE, seed=0, **options):
-    algorithm = jq.auto(bounds, level=LEVEL, budget=BUDGET, crn=False, **options)
+    algorithm = jq.auto(bounds, **{"level": LEVEL, "budget": BUDGET} | options)
     return solve(algorithm, simulator, seed)[0]
 
 
@@ -138,6 +138,59 @@ def test_a_region_of_infinite_losses_is_avoided():
     assert result.success and result.x[1] <= 0.7 and bowl_regret(result.x) < 0.5
 
 
+def test_a_huge_penalty_costs_no_more_than_an_infinite_one():
+    def median_regret(penalty):
+        def simulator(rng, x, n):
+            losses = rng.normal(10 * np.sum((x - [0.3, 0.6]) ** 2), 1, n)
+            return np.where(x.sum() > 1.1, penalty, losses)
+
+        answers = np.stack([plain(simulator, seed=seed).x for seed in range(5)])
+        return np.median(10 * np.sum((answers - [0.3, 0.6]) ** 2, axis=1))
+
+    assert median_regret(1e6) <= 1.2 * median_regret(np.inf) < 0.2
+
+
+def test_the_answer_goes_to_the_foot_of_a_cliff():
+    def simulator(rng, x, n):  # the chance of the large loss passes 10% at x[0] = 0.6
+        chance = 0.2 / (1 + np.exp(30 * (0.6 - x[0])))
+        return rng.normal(10 * (x[1] - 0.5) ** 2 - 10 * x[0], 0.5, n) + 50 * (
+            rng.random(n) < chance
+        )
+
+    assert 0.5 < np.median([plain(simulator, seed=seed).x[0] for seed in range(5)]) < 0.6
+
+
+def test_scarce_runs_buy_many_points_and_still_find_the_tail():
+    results = [plain(bowl, seed=seed, budget=150) for seed in range(5)]
+    assert np.median([bowl_regret(result.x) for result in results]) < bowl_regret([0.2, 0.6]) / 4
+    runs = results[0].replications
+    assert np.median(runs[runs > 0]) == 2 and np.sum(runs > 0) > 50
+
+
+def test_the_shape_of_the_tail_is_learnt_across_points():
+    def gaps(draw):
+        models = [plain(draw, seed=seed, budget=200, level=0.95).surface.model for seed in range(5)]
+        return np.median([model.local.stretch for model in models])
+
+    normal = gaps(lambda rng, x, n: rng.normal(x[0], size=n))
+    skewed = gaps(lambda rng, x, n: x[0] + rng.lognormal(size=n))
+    assert normal < 1.25 and skewed > 1.35
+
+
+def test_ten_runs_a_dimension_give_an_answer_and_an_open_interval():
+    def simulator(rng, x, n):
+        return rng.normal(location_and_scale(x)[0], 0.02, n)
+
+    result = plain(simulator, budget=20, level=0.99)
+    assert result.success and result.nfev == 20 and location_and_scale(result.x)[0] < 0.1
+    assert np.isfinite(result.interval[0]) and result.interval[1] == np.inf
+
+
+def test_validation_that_cannot_bound_the_quantile_takes_a_twentieth():
+    fresh = [int(jq.auto(SQUARE, level=0.95, budget=b).task.validation_runs) for b in (150, 300)]
+    assert fresh == [7, 15]
+
+
 def test_losses_that_are_infinite_everywhere_fail_the_run():
     assert plain(lambda rng, x, n: np.full(n, np.inf)).status == jq.Status.NOT_FINITE
 
@@ -173,7 +226,7 @@ def test_the_best_of_more_points_than_a_window_holds_is_seen():
         x = corner + 0.1 * rng.random((rows, 2))
         outputs = np.resize(rng.normal(-9 * corner, size=8 * rows), algorithm.round_runs)
         state = algorithm.tell(state, jq.Requests(x, np.full(rows, 4)), outputs)
-    assert 3 * rows > algorithm.pacing.window and algorithm.result(state).x.min() >= 0.9
+    assert 3 * rows > algorithm.pacing.shapes.window and algorithm.result(state).x.min() >= 0.9
 
 
 def test_near_the_median_one_level_is_modelled():
@@ -225,6 +278,16 @@ def test_sharing_is_learnt_and_not_assumed():
     np.testing.assert_allclose(ignored.x, shared.x, atol=0.15)
 
 
+def test_an_error_that_points_share_does_not_move_the_optimum():
+    """Points with few runs and with many differ by a constant, far above the bowl's depth."""
+
+    def shallow(rng, x, n):
+        return -np.sum((x - [0.3, 0.4]) ** 2) - 3 * rng.normal(size=n)
+
+    for seed in range(6):
+        np.testing.assert_allclose(solve(featured(2), shallow, seed)[0].x, [0.3, 0.4], atol=0.03)
+
+
 def test_a_tiny_feasible_region_is_found():
     result, log = solve(featured(0.02), profit)
     assert result.success and max(x.sum() for x, *_ in log) <= np.float32(0.02)
@@ -239,7 +302,7 @@ def test_an_empty_feasible_region_is_reported_without_a_run():
     ("options", "error", "message"),
     [
         ({"crn": "yes"}, ValueError, "crn must be True or False, got 'yes'"),
-        ({"risk": "mean"}, ValueError, "risk must be one of 'var', 'cvar'"),
+        ({"risk": "mode"}, ValueError, "risk must be one of 'var', 'cvar', 'mean'"),
         ({"integer": [0, 1]}, ValueError, "one bool for each of the 2 coordinates"),
         ({"integer": True, "bounds": [(0.2, 0.8)]}, ValueError, "coordinate 0 is integer"),
         ({"integer": True, "x0": [0.5, 1]}, ValueError, "x0 must be whole"),
@@ -257,8 +320,8 @@ def test_bad_options_are_named(options, error, message):
 @pytest.mark.parametrize("level", [0.5, 0.95, 0.999])
 def test_the_smallest_budget_that_is_named_works(level):
     with pytest.raises(ValueError, match="smallest budget that works") as refusal:
-        jq.auto(SQUARE, level=level, budget=10)
+        jq.auto(SQUARE, level=level, budget=9)
     smallest = int(str(refusal.value).split()[-1])
-    assert jq.auto(SQUARE, level=level, budget=smallest).task.budget == smallest
+    assert jq.auto(SQUARE, level=level, budget=smallest).task.budget == smallest <= 20
     with pytest.raises(ValueError, match=f"works is {smallest}"):
         jq.auto(SQUARE, level=level, budget=smallest - 1)

@@ -49,3 +49,11 @@ def test_the_lead_meets_the_limit_and_the_next_is_cheaper_and_in_doubt():
 def test_without_a_likely_point_the_most_hopeful_leads():
     limit = posterior([9.0, 2.0, 4.0], np.eye(3))
     assert choose([0.0, 5.0, 2.0], np.eye(3), 1, limits=[limit]) == [1]
+
+
+def test_many_twins_of_one_rival_do_not_outvote_a_far_one():
+    covariance = np.zeros((22, 22))
+    covariance[1:21, 1:21], covariance[21, 21] = 0.25, 1
+    objective = posterior([0.0, *[0.1] * 20, 0.5], covariance)
+    rest = jnp.ones(22, bool), jnp.eye(22, dtype=bool), 1, jnp.array(False), jnp.zeros(0, bool)
+    assert choose_batch(objective, (), *rest)[0].tolist() == [21]

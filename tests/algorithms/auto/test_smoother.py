@@ -7,8 +7,9 @@ from scipy import stats
 from jaxquant.algorithms.auto.smoother import Smoother
 
 
-def estimate(samples, level, risk="var", side=1):
-    smoother = Smoother(jnp.float32(level), jnp.float32(stats.norm.ppf(level)), risk, side)
+def estimate(samples, level, risk="var", side=1, is_objective=False):
+    score = jnp.float32(stats.norm.ppf(level))
+    smoother = Smoother(jnp.float32(level), score, jnp.array(is_objective), risk, side)
 
     def one(losses):
         probes = smoother.probe(losses, jnp.ones(len(losses), bool))
@@ -28,7 +29,7 @@ def test_a_skewed_quantile_is_approached_and_its_error_is_known():
     values, errors = estimate(samples, 0.95)
     tail = values.sum(axis=1)
     np.testing.assert_allclose(tail.mean(), np.log(20), 0.01)
-    np.testing.assert_allclose(errors.mean(axis=0), [values[:, 0].std(), tail.std()], 0.1)
+    np.testing.assert_allclose(errors.mean(axis=0), values.std(axis=0), 0.1)
     assert tail.std() < np.quantile(samples, 0.95, axis=1).std()
 
 
@@ -58,3 +59,21 @@ def test_an_atom_counts_once_against_the_gap():
     # The level lies on the edge of the atom, so about half of the probes see the one loss.
     values, _ = estimate([[0.0] * 19 + [100.0], [0.0] * 20], 0.95)
     assert 40 < values[0, 1] < 60 and values[1, 1] == 0
+
+
+def test_runs_beyond_a_cliff_do_not_raise_the_objective_at_its_foot():
+    samples = stats.norm.ppf((np.arange(100) + 0.5) / 100)[None]
+    samples[0, -3:] = 1e3
+    values, _ = estimate(samples, 0.95, is_objective=True)
+    np.testing.assert_allclose(values.sum(), stats.norm.ppf(0.95), 0.1)
+
+
+def test_two_runs_give_an_unbiased_gap_and_its_error():
+    values, errors = estimate(np.random.default_rng(4).normal(size=(4_000, 2)), 0.95)
+    np.testing.assert_allclose(values.mean(axis=0), [0, stats.norm.ppf(0.95)], atol=0.1)
+    np.testing.assert_allclose(errors.mean(axis=0), values.std(axis=0), 0.3)
+
+
+def test_a_bool_that_was_never_true_has_an_error():
+    _, errors = estimate([[0.0] * 20, [3.0] * 20], 0.5, "mean", side=0)
+    np.testing.assert_allclose(errors[:, 0], [np.sqrt(21 / 22**2 / 20), 0], 1e-5)

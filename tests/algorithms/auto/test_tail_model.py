@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxquant.algorithms.auto.smoother import Smoother
 from jaxquant.algorithms.auto.tail_model import Estimates, fit_tail
 from jaxquant.algorithms.auto.window_model import Hyperparameters
 
@@ -19,8 +20,10 @@ def parts(x):
 @jax.jit
 def fit(estimates):
     start = Hyperparameters.typical(2, 2)
+    smoother = Smoother(jnp.array(0.9), jnp.array(1.2816), jnp.array(True), "var", 1)
+    gaps = jnp.exp(3 * estimates.x[..., 0])
     return fit_tail(
-        estimates, level=jnp.array(0.9), side=1, crn=False, start=start, steps=jnp.array(30)
+        estimates, smoother, expected_gaps=gaps, start=start, steps=jnp.array(30), crn=False
     )
 
 
@@ -29,16 +32,15 @@ def model(padding=0.0):
     x, used = rng.random((ROWS, 2)), np.tile(np.arange(ROWS) < USED, (2, 1))
     errors = np.stack([np.full(ROWS, 0.1), 0.05 * parts(x)[1]])
     values = np.where(used, rng.normal(parts(x), errors), padding)
-    return fit(
-        Estimates(*map(jnp.asarray, (np.stack([x, x]), values, errors, 100.0 * used + 1, used)))
-    )
+    columns = np.stack([x, x]), values, errors, 100.0 * used + 1, used, values[1]
+    return fit(Estimates(*map(jnp.asarray, columns)))
 
 
 def test_the_sum_of_the_parts_is_predicted_within_its_deviation():
-    mean, deviation = jax.jit(lambda model: model.predict(jnp.asarray(QUERIES)))(model())
+    mean, variance = jax.jit(lambda model: model.predict(jnp.asarray(QUERIES)))(model())
     error = mean - parts(QUERIES).sum(axis=0)
     assert abs(error).max() < 0.5
-    assert 0.3 < np.sqrt(np.mean((error / deviation) ** 2)) < 2
+    assert 0.3 < np.sqrt(np.mean(error**2 / variance)) < 2
 
 
 def test_padded_rows_change_nothing():
