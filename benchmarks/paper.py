@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -11,7 +12,7 @@ import jaxquant as jq
 from benchmarks import suite
 
 MULTIMODAL = {"L1": jq.problems.ackley, "L2": jq.problems.rastrigin, "L3": jq.problems.levy}
-NINE_LEVELS = (0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95)  # and the objective
+LOWER_LEVELS = (0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95)  # of L1 to L3
 DESIGN = np.linspace(0, 1, 6)  # of Experiment 2; the 2018 paper gives it
 
 
@@ -35,25 +36,25 @@ def shifted() -> dict[str, jq.problems.Problem]:
 
 
 def sharing_a_program(problems: dict[str, jq.problems.Problem]) -> dict[str, jq.problems.Problem]:
-    """The same problems, with simulators that differ only in an index, and so compile once."""
+    """The same problems, with simulators that differ only in an array, and so compile once."""
     simulators = [problem.simulator for problem in problems.values()]
     return {
-        name: problem.replace(simulator=Partial(_simulate, simulators, np.int32(index)))
+        name: problem.replace(simulator=Partial(_simulate, simulators, jnp.int32([index])))
         for index, (name, problem) in enumerate(problems.items())
     }
 
 
 def _simulate(simulators: list, index: jax.Array, key: jax.Array, x: jax.Array) -> jax.Array:
-    return jax.lax.switch(index, simulators, key, x)
+    return jax.lax.switch(index[0], simulators, key, x)
 
 
 def for_experiment1() -> Any:
     return jq.etsso_qml((0, 1), level=0.95, budget=1_000, design=6, reps=50)
 
 
-def for_experiment2(build: Callable = jq.etsso_qml) -> Any:
+def for_experiment2(build: Callable = jq.etsso_qml, **options: Any) -> Any:
     """The default ladder at level 0.95 is the paper's: 0.6 and 0.95."""
-    return build((0, 1), level=0.95, budget=1_000, design=DESIGN, reps=20)
+    return build((0, 1), level=0.95, budget=1_000, **{"design": DESIGN, "reps": 20} | options)
 
 
 def selects_truly(x: Any) -> np.ndarray:

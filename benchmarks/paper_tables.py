@@ -1,9 +1,9 @@
 """Tables 3, 4 and 6 of Wang, Ng and Haskell (2019), measured again and printed beside theirs.
 
-python -m benchmarks.paper_tables              # print the stored runs; make any missing
+python -m benchmarks.paper_tables              # print the stored figures; make any missing
 python -m benchmarks.paper_tables 3 4 --again  # measure these tables anew
 
-Intervals are at 95%: Wilson's for shares, and Student's for means.
+Intervals are at 95%: Wilson's for shares, Student's for means, and order statistics for medians.
 """
 
 import argparse
@@ -12,22 +12,42 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxquant as jq
 from benchmarks import paper, report
 from benchmarks.tables import RESULTS, Figures, markdown, mean_and_error, mean_cell, share_cell
 
 RUNS = 1_000
-BUILDERS = {"eTSSO-QML": jq.etsso_qml, "eTSSO-Q": jq.etsso_q, "TSSO-QML": jq.tsso_qml}
-# The paper's true selections of 100 runs. TSSO-QML's are in Table 2 of the 2018 paper.
-TABLE_4 = {"eTSSO-QML": 91, "eTSSO-Q": 70, "TSSO-QML": 91}
+# Each with the papers' true selections of 100. TSSO-QML's are in Table 2 of the 2018 paper.
+TABLE_4 = {
+    "eTSSO-QML": (paper.for_experiment2, "91%"),
+    "eTSSO-QML, float64": (paper.for_experiment2, "91%"),
+    "eTSSO-QML, largest C₀, raised": (
+        partial(paper.for_experiment2, tolerance="largest", effort="adaptive"),
+        "91%",
+    ),
+    "eTSSO-QML, default design": (partial(paper.for_experiment2, design=None, reps=None), ""),
+    "eTSSO-Q": (partial(paper.for_experiment2, jq.etsso_q), "70%"),
+    "TSSO-QML": (partial(paper.for_experiment2, jq.tsso_qml), "91%"),
+}
 FIRST_MODEL_ERRORS = {0.6: 7.373, 0.95: 17.98}
-# The paper's share of 40 runs with G >= 0.99, and their mean S.
+# The paper's share of 40 optimizations with G >= 0.99, and their mean S.
 TABLE_6 = {
     "eTSSO-QML": report.TABLE_6,
     "eTSSO-Q": {"L1": (0.85, 743_257), "L2": (0.95, 713_404), "L3": (0.75, 511_465)},
 }
-SPREADS = {"G": ".3f", "regret": ".1f", "new_points": ".0f", "at_lower_levels": ",.0f"}
+MULTIMODAL = {
+    "eTSSO-QML": jq.etsso_qml,
+    "eTSSO-QML, log": partial(jq.etsso_qml, warp="log"),
+    "eTSSO-Q": jq.etsso_q,
+    "eTSSO-Q, log": partial(jq.etsso_q, warp="log"),
+}
+# The number of optimizations in each row.
+IN_THE_PAPERS_BOX = dict.fromkeys(MULTIMODAL, 10)
+IN_SHIFTED_BOXES = {"eTSSO-QML": 10, "eTSSO-QML, log": 20}
+MEDIANS = ("G", ".3f"), ("new_points", ".0f"), ("at_lower_levels", ",.0f")
+MEDIAN_NAMES = "regret", "G", "new points", "runs at lower levels"
 
 
 def run_keys(runs: int) -> jax.Array:
@@ -36,7 +56,7 @@ def run_keys(runs: int) -> jax.Array:
 
 
 def trace_experiment1() -> dict:
-    """All runs' answers in summary, and the first run's replications after each iteration."""
+    """All answers in summary, and the first optimization's runs after each iteration."""
     problem, algorithm = jq.problems.experiment1(), paper.for_experiment1()
 
     def step(state: Any, _: None) -> tuple:
@@ -68,27 +88,35 @@ def table_3(stored: Figures) -> str:
     trace = stored["Experiment 1"]
     names = [["design", ""], *([str(k), f"{h:.2g}"] for k, h in enumerate(trace["levels"], 1))]
     table = markdown(
-        f"Table 3: the runs added at each point in one run of Experiment 1, which ends at "
-        f"{trace['answer']:.3f} (the paper's run: 0.259)",
+        f"Table 3: the runs added at each point in one optimization of Experiment 1, which ends at "
+        f"{trace['answer']:.3f} (the paper's: 0.259)",
         ["iteration", "level", *(f"{x:.3f}" for x in trace["design"])],
         *([*name, *map(str, row)] for name, row in zip(names, trace["added"], strict=True)),
     )
     near, (low, median, high) = share_cell(trace["near"], RUNS), trace["quartiles"]
     return (
-        f"{table}\n\nOf {RUNS:,} runs, {near} end within 0.035 of 0.258. "
+        f"{table}\n\nOf {RUNS:,} optimizations, {near} end within 0.035 of 0.258. "
         f"The median answer is {median:.3f} (quartiles {low:.3f} and {high:.3f}), and the mean "
         f"regret {mean_cell(*trace['regret'])}."
     )
 
 
-def select(method: str, problem: jq.problems.Problem, precision: str) -> dict:
+def at_lower_levels(results: jq.Result, level: float) -> np.ndarray:
+    """The runs of the iterations that a lower level guided."""
+    history = results.history
+    return np.sum(np.diff(history.nfev), where=history.level[..., :-1] < level - 1e-6, axis=-1)
+
+
+def select(method: str, problem: jq.problems.Problem) -> dict:
+    precision = "float64" if "float64" in method else "float32"
     with jax.enable_x64(precision == "float64"):
-        results = jq.replicate(paper.for_experiment2(BUILDERS[method]), problem.simulator, 0, RUNS)
+        results = jax.device_get(jq.replicate(TABLE_4[method][0](), problem.simulator, 0, RUNS))
         assert results.success.all() and results.x.dtype == precision
         return {
             "hits": int(paper.selects_truly(results.x).sum()),
             "regret": mean_and_error(problem.regret(results.x)),
             "points": np.count_nonzero(results.replications) / RUNS,
+            "at_lower_levels": float(at_lower_levels(results, problem.level).mean()),
         }
 
 
@@ -108,27 +136,25 @@ def first_model_errors(problem: jq.problems.Problem, level: float, keys: jax.Arr
 
 def table_4(stored: Figures) -> str:
     selections, errors = [], []
-    cells = [(method, "float32") for method in BUILDERS]
-    cells.insert(1, ("eTSSO-QML", "float64"))
     for name, problem in list(paper.one_dimensional().items())[1:]:
         reading = name.removeprefix("Experiment 2, v a ")
-        for method, precision in cells:
-            if (entry := f"{name}, {method}, {precision}") not in stored:
-                stored[entry] = select(method, problem, precision)
+        for method, (_, theirs) in TABLE_4.items():
+            if (entry := f"{name}, {method}") not in stored:
+                stored[entry] = select(method, problem)
             ours = stored[entry]
             figures = [share_cell(ours["hits"], RUNS), mean_cell(*ours["regret"])]
-            theirs, points = f"{TABLE_4[method]}%", f"{ours['points']:.1f}"
-            selections.append([reading, method, precision, theirs, *figures, points])
+            means = f"{ours['points']:.1f}", f"{ours['at_lower_levels']:.0f}"
+            selections.append([reading, method, theirs, *figures, *means])
         for level, theirs in FIRST_MODEL_ERRORS.items():
             if (entry := f"{name}, first model, {level}") not in stored:
                 stored[entry] = mean_and_error(first_model_errors(problem, level, run_keys(RUNS)))
             errors.append([reading, str(level), str(theirs), mean_cell(*stored[entry])])
-    header = ["v(x) as a", "method", "precision", "the papers", "here", "mean regret", "points"]
+    header = ["v(x) as a", "method", "the papers", "here", "mean regret", "points"]
     return "\n\n".join(
         [
             markdown(
-                f"Table 4: true selections in Experiment 2, {RUNS:,} runs a row (the papers: 100)",
-                header,
+                f"Table 4: true selections in Experiment 2, {RUNS:,} optimizations a row",
+                [*header, "runs at lower levels"],
                 *selections,
             ),
             markdown(
@@ -141,77 +167,78 @@ def table_4(stored: Figures) -> str:
 
 
 def converge(method: str, problem: jq.problems.Problem, key: jax.Array) -> dict:
-    """G is the share that is gone of the regret of the design's truly best point."""
-    algorithm = paper.for_multimodal(BUILDERS[method])
+    """G is the share of the regret of the design's truly best point that the answer removes."""
+    algorithm = MULTIMODAL[method](problem.bounds, level=problem.level, budget=10**6)
     result = jax.device_get(jq.run(algorithm, problem.simulator, key))
     assert result.success
     start = float(problem.regret(result.design[: algorithm.design_size]).min())
     regrets, spent = np.asarray(problem.regret(result.history.x), float), result.history.nfev
     reached = spent[regrets <= 0.01 * start]
     return {
-        "G": 1 - regrets[-1] / start,
+        "G": round(1 - regrets[-1] / start, 5),
         "S": int(reached[0]) if len(reached) else None,
-        "regret": regrets[-1],
+        "regret": round(regrets[-1], 4),
         "new_points": int(np.count_nonzero(result.replications)) - algorithm.design_size,
-        "at_lower_levels": int(np.diff(spent)[result.history.level[:-1] < 0.98].sum()),
+        "at_lower_levels": int(at_lower_levels(result, problem.level)),
     }
 
 
-def _median_and_range(values: list, style: str) -> str:
-    low, median, high = (format(value, style) for value in np.quantile(values, [0, 0.5, 1]))
-    return low if low == high else f"{median} ({low} to {high})"
+def _converged(stored: Figures, method: str, name: str, problem: Any, runs: int) -> list[dict]:
+    entries = [f"{name}, {method}, {number}" for number in range(runs)]
+    for entry, key in zip(entries, run_keys(runs), strict=True):
+        if entry not in stored:
+            stored[entry] = converge(method, problem, key)
+    return [stored[entry] for entry in entries]
 
 
-def table_6(stored: Figures, runs: int) -> str:
+def _medians(made: list[dict]) -> list[str]:
+    regrets = [each["regret"] for each in made]
+    low, high = stats.quantile_test(regrets).confidence_interval()
+    others = (format(np.median([each[field] for each in made]), style) for field, style in MEDIANS)
+    return [f"{np.median(regrets):.3g} [{low:.3g}, {high:.3g}]", *others]
+
+
+def table_6(stored: Figures) -> str:
     rows = []
-    for method, published in TABLE_6.items():
-        for name, problem in paper.multimodal().items():
-            entries = [f"{name}, {method}, run {run}" for run in range(runs)]
-            for entry, key in zip(entries, run_keys(runs), strict=True):
-                if entry not in stored:
-                    stored[entry] = converge(method, problem, key)
-            made = [stored[entry] for entry in entries]
-            needed = [run["S"] for run in made if run["G"] >= 0.99]
-            theirs = "{:.1%}, {:,}".format(*published[name])
+    for name, problem in paper.multimodal().items():
+        for method, runs in IN_THE_PAPERS_BOX.items():
+            made = _converged(stored, method, name, problem, runs)
+            needed = [each["S"] for each in made if each["G"] >= 0.99]
+            theirs = "{:.1%}, {:,}".format(*TABLE_6[method.partition(",")[0]][name])
             ours = share_cell(len(needed), runs) + (f", {np.mean(needed):,.0f}" if needed else "")
-            spreads = (
-                _median_and_range([run[field] for run in made], style)
-                for field, style in SPREADS.items()
-            )
-            rows.append([name, method, theirs, ours, *spreads])
+            rows.append([name, method, str(runs), theirs, ours, *_medians(made)])
     return markdown(
-        f"Table 6: the share of runs that end with G ≥ 0.99 and their mean S, of {runs} runs a row "
-        "(the paper: 40), then medians with ranges",
-        [
-            "loss",
-            "method",
-            "the paper",
-            "here",
-            "G",
-            "regret",
-            "new points",
-            "runs at lower levels",
-        ],
-        *sorted(rows, key=lambda row: row[0]),
+        "Table 6: the share of optimizations that end with G ≥ 0.99 and their mean S, then medians",
+        ["loss", "method", "optimizations", "the paper", "here", *MEDIAN_NAMES],
+        *rows,
     )
+
+
+def table_shifted(stored: Figures) -> str:
+    rows = [
+        [name, method, str(runs), *_medians(_converged(stored, method, name, problem, runs))]
+        for name, problem in paper.shifted().items()
+        for method, runs in IN_SHIFTED_BOXES.items()
+    ]
+    header = ["loss", "method", "optimizations", *MEDIAN_NAMES]
+    return markdown("L1 to L3 in shifted boxes: medians", header, *rows)
 
 
 def main() -> None:
+    tables = {"3": table_3, "4": table_4, "6": table_6, "shifted": table_shifted}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("tables", nargs="*", type=int, default=[3, 4, 6], help="of 3, 4 and 6")
-    parser.add_argument("--again", action="store_true", help="forget these tables' stored runs")
-    parser.add_argument("--runs", type=int, default=10, help="in each row of Table 6")
+    parser.add_argument("tables", nargs="*", default=list(tables), help=f"of {', '.join(tables)}")
+    parser.add_argument("--again", action="store_true", help="forget these tables' stored figures")
     options = parser.parse_args()
-    tables = {3: table_3, 4: table_4, 6: partial(table_6, runs=options.runs)}
-    if not set(options.tables) <= tables.keys() or options.runs < 1:
-        parser.error("the tables are 3, 4 and 6, and --runs must be at least 1")
-    for number in options.tables:
-        stored = Figures(RESULTS / f"paper_table_{number}.json")
+    if not set(options.tables) <= tables.keys():
+        parser.error(f"the tables are {', '.join(tables)}")
+    for name in options.tables:
+        stored = Figures(RESULTS / f"paper_table_{name}.json")
         if options.again:
             stored.clear()
-        print(tables[number](stored), end="\n\n", flush=True)
+        print(tables[name](stored), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

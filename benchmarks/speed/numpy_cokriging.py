@@ -10,7 +10,7 @@ from scipy import optimize
 from scipy.linalg import lapack
 
 JITTER = 1e-10
-PENALTY, MARGIN, PENALIZED_FITS = 30.0, 1e-2, 4
+PENALTY, MARGIN, PENALIZED_FITS = 3_000.0, 3e-3, 6
 
 
 class Cokriging:

@@ -45,7 +45,7 @@ class ETSSO(Algorithm):
     design: Float[ArrayLike, "n d"] | None  # None for a Latin hypercube
     design_points: Int[ArrayLike, ""]
     reps: Int[ArrayLike, ""]
-    design_share: Float[ArrayLike, ""]  # of the budget, up to which cross-validation raises r0
+    most_reps: Int[ArrayLike, ""]  # to which cross-validation may raise r0
     tolerance: Float[ArrayLike, ""]  # NaN: take it from the design
     strict: Bool[ArrayLike, ""]  # whether that is the smallest variance there, or the largest
     effort: Int[ArrayLike, ""]  # negative: a tenth of the budget, after the design
@@ -181,8 +181,7 @@ class ETSSO(Algorithm):
         memory = state.memory
         if not self.cross_validate:
             return memory.reps
-        most = jnp.floor(self.design_share * self.task.search_budget).astype(jnp.int32)
-        doubled = jnp.minimum(2 * memory.reps, most // self.design_points)
+        doubled = jnp.minimum(2 * memory.reps, self.most_reps)
         helps = (doubled > memory.reps) & allocation.shortfalls(state.store, doubled).any()
         return lax.cond(
             state.asked & (memory.iteration == 0) & helps,

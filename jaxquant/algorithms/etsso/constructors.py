@@ -54,15 +54,15 @@ def etsso_qml(
             and span orders of magnitude. Results stay in the output's units. A sample quantile
             that is not positive ends the optimization with `Status.NOT_POSITIVE`.
         lower_levels: The levels that lead to `level`, in order from the one nearest the median.
-            By default those of `search.default_levels`.
+            By default 0.6, or 0.4 for a lower tail, and none if `level` is within 0.2 of 0.5.
         design: The initial points, or a number of Latin hypercube points. By default ten a
             coordinate and at most 100, or fewer if they would take over a quarter of the budget.
         reps: The runs that a new point gets, r0. By default enough for each section to hold a
             run beyond the quantile, as far as a twentieth of the budget pays for such a design,
             and at least two a section and one beyond the quantile in all.
         cross_validate: Whether to double r0 until the first model passes a leave-one-out test.
-            True stops when the design has half the budget. The default stops at a tenth, and
-            leaves a given `reps` as it is.
+            True stops when the design has half the budget. The default stops at a tenth, or when
+            each section holds a run beyond the quantile, and leaves a given `reps` as it is.
         sections: The number of sections that estimate the noise.
         tolerance: The first C0, the largest variance at which an estimate counts as accurate. It
             is in the output's squared units, or with `warp` a squared relative error. "smallest",

@@ -39,7 +39,7 @@ class Posterior(PyTree):
         mean, variance = self.model.predict(unit)
         return unwarped(self.sign * mean, variance, self.warp, self.goal_sign)
 
-    def residuals(self) -> "kriging.Residuals":
+    def residuals(self) -> kriging.Residuals:
         """The leave-one-out residuals. Under a warp they are standardized on its scale."""
         found = self.model.residuals().rescaled(self.sign)
         predicted = jnp.asarray(found.predicted)

@@ -60,7 +60,9 @@ def build(
         f"a design of {points} points with {least} runs each at level {level:g}",
     )
     # Sectioning understates the noise unless each section holds a run beyond the quantile.
-    affordable = min(sections * tail_runs, int(task.search_budget) // (20 * points))
+    ample, per_point = sections * tail_runs, int(task.search_budget) // points
+    first_reps = max(least, min(ample, per_point // 20)) if reps is None else least
+    most_reps = min(ample, per_point // 10) if cross_validate is None else per_point // 2
     capacity = _capacity(capacity, task, points, rows, least, schedule, len(levels))
     metamodel = Metamodel(
         levels=np.asarray(levels, task.dtype),
@@ -75,8 +77,8 @@ def build(
         metamodel=metamodel,
         design=design,
         design_points=np.int32(points),
-        reps=np.int32(max(least, affordable) if reps is None else least),
-        design_share=np.asarray(0.1 if cross_validate is None else 0.5, task.dtype),
+        reps=np.int32(first_reps),
+        most_reps=np.int32(most_reps),
         **_tolerance(tolerance, task),
         **_effort(effort),
         schedule=schedule,
@@ -97,7 +99,7 @@ def no_growth(iteration: Array, reps: Array) -> Array:
 
 def _ladder(lower_levels: Any, level: float) -> tuple[float, ...]:
     if lower_levels is None:
-        return search.default_levels(level)
+        return (*search.default_levels(level)[:-1][:1], level)
     given = lower_levels if np.ndim(lower_levels) else [lower_levels]
     levels = (*(as_level("lower_levels", rung) for rung in given), level)
     steps = np.diff(levels)
