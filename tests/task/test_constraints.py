@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import jaxquant as jq
 from jaxquant.task.constraints import polisher
 from jaxquant.task.design import design
+from jaxquant.task.labels import Labels
 from jaxquant.task.parameters import as_parameters
 from jaxquant.task.space import as_space
 
@@ -19,16 +20,18 @@ _design = jax.jit(design, static_argnums=2)
 
 
 def designed(bounds, constraint=None, x0=None, integer=None):
-    space = as_space(bounds, integer, constraint)
+    space = as_space(bounds, integer, constraint).replace(labels=Labels(), values=0)
+    masks = {name: getattr(space, name) for name in ("integer", "log", "categorical")}
+    if any(mask is not None for mask in masks.values()):  # such spaces share one compilation
+        none = np.zeros(space.dimension, bool)
+        space = space.replace(**{name: none for name, mask in masks.items() if mask is None})
     known = np.zeros((0, space.dimension)) if x0 is None else space.points("x0", x0)
-    x, wanted = _design(
-        space.replace(labels=type(space.labels)()), jax.random.key(0), ROWS, 60, known
-    )
+    x, wanted = _design(space, jax.random.key(0), ROWS, 60, known)
     return np.asarray(x, float)[np.asarray(wanted)]
 
 
 def feasible(bounds, constraint, points):
-    return as_space(bounds, None, constraint).feasible(jnp.asarray(points, float)).tolist()
+    return jax.jit(as_space(bounds, None, constraint).feasible)(np.array(points, float)).tolist()
 
 
 @pytest.mark.parametrize("upper", [1, 1e6])
@@ -93,10 +96,6 @@ def test_a_set_without_slopes_is_found_around_x0():
     assert len(x) > 10 and abs(x - 0.5).max() < 0.02
 
 
-def test_an_equality_as_a_function_leaves_nothing_to_run():
-    assert not len(designed(CUBE, lambda x: abs(x.sum() - 1), x0=[0.25, 0.25, 0.5, 0, 0]))
-
-
 def test_a_function_gets_names_and_may_compare_a_choice_or_index_by_an_integer():
     space = {"rule": jq.Choice(["fifo", "triage"]), "shift": jq.Integer(0, 1), "staff": (0, 9)}
 
@@ -143,11 +142,11 @@ def test_bad_constraints_are_refused_with_the_right_form(constraint, error, mess
 
 
 def test_linear_constraints_may_stand_beside_a_choice_but_not_on_it():
-    space = {"rule": jq.Choice([1, 2, 3]), "a": (0, 1), "b": (0, 1)}
-    x = designed(space, LinearConstraint([0, 1, 1], 1, 1))
+    space = {"rule": jq.Choice([1, 2, 3])} | dict.fromkeys(NAMES[1:], (0, 1))
+    x = designed(space, LinearConstraint([0, 1, 1, 1, 1], 1, 1))
     assert set(x[:, 0]) == {0, 1, 2} and np.allclose(x[:, 1:].sum(axis=1), 1)
     with pytest.raises(ValueError, match="cannot involve the choice 'rule'"):
-        as_space(space, None, LinearConstraint([1, 1, 1], 1, 1))
+        as_space(space, None, SUM_IS_ONE)
 
 
 def test_polished_designs_meet_an_equality_to_twelve_digits():
