@@ -101,11 +101,10 @@ def fit_cokriging(
 
     Examples:
         >>> x = np.linspace(0, 1, 8)[:, None]
-        >>> y = np.sin(4 * x) + np.array([0.0, 1.0])
-        >>> model = fit_cokriging(x, y, np.tile(1e-4 * np.eye(2), (8, 1, 1)))
+        >>> model = fit_cokriging(x, np.sin(4 * x), noise=np.full((8, 1, 1), 1e-4))
         >>> mean, variance = model.predict([[0.5]])
         >>> print(np.asarray(mean).round(1))
-        [[0.9 1.9]]
+        [[0.9]]
     """
     observations = as_observations(x, y, noise, observed, bounds, mean, trend)
     as_choice("kernel", kernel, KERNELS)

@@ -42,6 +42,10 @@ class Coordinate(NamedTuple):
         if self.choice is not None:
             indices = self.grid(2)[1][::2]
             axis.set_ticks(indices, [self.text(index) for index in indices])
+        elif self.log and self.upper < 100 * self.lower:  # too few powers of ten to label
+            axis.get_major_locator().set_params(subs=(1, 2, 5))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("{x:g}" if self.upper < 3 * self.lower else "")
         elif self.integer and not self.log:
             axis.get_major_locator().set_params(integer=True)
 

@@ -35,8 +35,9 @@ def panels(count: int) -> np.ndarray:
     return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])
 
 
-def legend_above(ax: Axes, columns: int) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=8)
+def legend_above(ax: Axes, columns: int, *entries: Any) -> None:
+    style: Any = {"bbox_to_anchor": (0, 1), "frameon": False, "fontsize": 8}
+    ax.legend(*entries, loc="lower left", ncols=columns, **style)
 
 
 def draw_best(ax: Axes, result: Result, x: Any, y: Any) -> None:

@@ -1,5 +1,6 @@
 """A model along one coordinate."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -51,7 +52,7 @@ def curves(
         if outputs is None or {-1, predicted.shape[1] - 1} & set(outputs):
             ax.scatter(x[:-1, along.place], predicted[:-1, -1], 12, "k", zorder=4, label="design")
             figures.draw_best(ax, result, x[-1, along.place], predicted[-1, -1])
-    figures.legend_above(ax, 3 if result is not None and result.limits else 6)
+    figures.legend_above(ax, 2 if result is not None and result.limits else 6)
     return ax
 
 
@@ -89,7 +90,7 @@ def slices(
     for ax in panels:  # a limit may be broken along some coordinates only
         handles, names = ax.get_legend_handles_labels()
         entries |= zip(names, handles, strict=True)
-    panels[0].legend(entries.values(), entries, fontsize=8)
+    figures.legend_above(panels[0], 1, entries.values(), entries)
     return panels
 
 
@@ -137,11 +138,12 @@ def _draw_band(
 
 
 def _hatch_broken(ax: Axes, grid: np.ndarray, excesses: dict[str, np.ndarray]) -> None:
-    style: Any = {"facecolor": "none", "hatch": HATCH, "lw": 0, "alpha": 0.5}
+    style: Any = {"facecolor": "none", "lw": 0, "alpha": 0.5}
     full_height = ax.get_xaxis_transform()
-    for (limit, excess), colour in zip(excesses.items(), figures.LIMIT_COLOURS, strict=False):
+    looks = zip(figures.LIMIT_COLOURS, itertools.cycle([HATCH, HATCH.replace("/", "\\")]))
+    for (limit, excess), (colour, hatch) in zip(excesses.items(), looks, strict=False):
         if (broken := excess > 0).any():
-            named = {"edgecolor": colour, "label": f"breaks {limit}"}
+            named = {"edgecolor": colour, "hatch": hatch, "label": f"breaks {limit}"}
             ax.fill_between(grid, 0, 1, where=broken, transform=full_height, **named, **style)
 
 

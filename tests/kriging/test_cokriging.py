@@ -8,6 +8,7 @@ import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 
+from jaxquant.estimators import sectioning
 from jaxquant.kriging import Hyperparameters, cokriging, fit_cokriging
 
 N = 16
@@ -129,6 +130,15 @@ def test_the_penalty_alone_removes_a_crossing():
     # A start that says nothing reaches the same fit.
     blank = jax.tree.map(lambda leaf: leaf * np.nan, penalized["fitted"])
     np.testing.assert_allclose(plain(blank)[0], mean, atol=0.01)
+
+
+def test_the_default_penalty_parts_curves_that_nearly_touch():
+    # Figure 1's problem with almost no noise near x = 0.63, at nine points of 100 runs.
+    x, observed = 2 * X * (N - 1) / 8, ALL & (np.arange(N) < 9)[:, None]
+    wave, normal = np.sin(2.5 * x), np.random.default_rng(0).normal(size=(20, N, 100))
+    samples = wave * np.sin(1.5 * x) + np.sqrt(1e-4 + 0.25 * (1 - wave) ** 2) * normal
+    for y, noise in zip(*jax.device_get(sectioning(samples, [0.5, 0.6])), strict=True):
+        assert np.diff(fit(x, y, noise, observed, (0.0, 2.0))["mean"]).min() > -1e-3
 
 
 def test_plain_likelihood_reaches_the_optimum_of_scikit_learn_in_a_batch(float64):

@@ -54,4 +54,7 @@ def test_gradients_are_finite_at_the_edges(precision, function):
 
 def test_second_derivatives_match_differences(float64):
     arguments = (jnp.array([-1.0, 0.5, 4.0, 9.0]), jnp.full(4, 0.9), jnp.zeros(4))
-    check_grads(jax.jit(log_expected_improvement), arguments, order=2)
+    # The slopes as one program: check_grads would compile each operation of a second order alone.
+    slopes = jax.jacfwd(log_expected_improvement, (0, 1, 2))
+    for function in log_expected_improvement, slopes:
+        check_grads(jax.jit(function), arguments, order=1)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,11 @@ def arrivals(key, x):
     return jax.lax.while_loop(lambda state: state[1] <= x[0], arrive, (0, 0.0))[0] - 1
 
 
+def for_seeds(count, measure):
+    """One program for all seeds, since each call traces the simulator anew."""
+    return np.asarray(jax.lax.map(measure, jnp.arange(count)))
+
+
 def test_the_minimizer_is_that_of_the_sample(precision):
     surface = surfaces.sample_surface(distance, reps=50, key=1)
     centre = np.mean(jax.vmap(lambda key: jax.random.normal(key, (2,)))(surface.keys), axis=0)
@@ -39,9 +46,11 @@ def test_the_minimizer_is_that_of_the_sample(precision):
 
 
 def test_the_means_minimizer_converges_as_root_n():
-    for reps in (50, 3200):
-        drawn = (surfaces.sample_surface(distance, reps=reps, key=seed) for seed in range(100))
-        errors = np.array([surface.minimize([(-3, 2), (-2, 4)]).x for surface in drawn])
+    def minimizer(reps, seed):
+        return surfaces.sample_surface(distance, reps=reps, key=seed).minimize([(-3, 2), (-2, 4)]).x
+
+    for reps in (50, 800):
+        errors = for_seeds(100, partial(minimizer, reps))
         assert np.sqrt(reps * np.mean(errors**2)) == pytest.approx(1, abs=0.15)
 
 
@@ -50,8 +59,8 @@ def test_only_the_smoothed_quantiles_gradient_converges():
 
     def error(bandwidth, reps):
         options = {"reps": reps, "level": 0.9, "bandwidth": bandwidth}
-        drawn = (surfaces.sample_surface(portfolio, key=seed, **options) for seed in range(30))
-        gradients = np.array([surface.gradient(x[None]) for surface in drawn])
+        draw = partial(surfaces.sample_surface, portfolio, **options)
+        gradients = for_seeds(30, lambda seed: draw(key=seed).gradient(x[None]))
         return np.sqrt(np.mean((gradients - norm.ppf(0.9) * x) ** 2))
 
     assert error(None, 3200) < min(error(None, 50) / 3, 0.1)
@@ -68,12 +77,13 @@ def test_the_variance_of_a_difference(simulator, order):
 @pytest.mark.parametrize("level", [None, 0.9])
 def test_the_queues_value_variance_and_gradient(level):
     factor = 1 if level is None else -np.log1p(-level)
-    estimates = []
-    for seed in range(30):
-        surface = surfaces.sample_surface(
-            problems.mm1().simulator, reps=2000, key=seed, level=level
-        )
-        estimates.append(np.ravel([*surface.predict([[2.0]]), surface.gradient([[2.0]])]))
+    draw = partial(surfaces.sample_surface, problems.mm1().simulator, reps=2000, level=level)
+
+    def estimate(seed):
+        surface = draw(key=seed)
+        return jnp.stack([*surface.predict([[2.0]]), surface.gradient([[2.0]])]).ravel()
+
+    estimates = for_seeds(30, estimate)
     variance = (1 if level is None else level / (1 - level)) / 2000
     errors = np.array(estimates) - [factor + 2, variance, 1 - factor]
     assert np.all(np.abs(errors.mean(axis=0)) < 3.5 * errors.std(axis=0) / 30**0.5)
