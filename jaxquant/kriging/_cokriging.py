@@ -1,5 +1,7 @@
 """Stochastic co-kriging (Wang, Ng and Haskell, 2019): Z_l = ρ_(l-1) Z_(l-1) + δ_l."""
 
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -181,17 +183,25 @@ def _fit(
     else:
         free = _revive(_to_free(start, fixed), prior)
     if start is not None or data.y.shape[1] > 1:
-        free = _fit_all_levels(free, fixed, kernel, prior, penalty, steps)
+        # A warm fit has too few steps to afford a second start.
+        part = partial(_part, fixed) if start is None else None
+        free = _fit_all_levels(free, part, fixed, kernel, prior, penalty, steps)
     return condition(data, _process(free, data, kernel), _from_free(free, data))
 
 
 def _fit_all_levels(
-    start: _Free, data: Data, kernel: str, prior: bool, penalty: Array | None, steps: int
+    start: _Free,
+    part: Callable[[_Free, Array], _Free] | None,
+    data: Data,
+    kernel: str,
+    prior: bool,
+    penalty: Array | None,
+    steps: int,
 ) -> _Free:
     process_of = partial(_process, data=data, kernel=kernel)
     restraint = partial(_restraint, chained=_chained(data), prior=prior)
     if penalty is not None and data.y.shape[1] > 1:
-        return fit_without_crossing(process_of, restraint, start, data, penalty, steps)
+        return fit_without_crossing(process_of, restraint, start, part, data, penalty, steps)
 
     def loss(free: _Free) -> Array:
         solution = data.solve(process_of(free).covariance(data.x, data.x))
@@ -222,6 +232,19 @@ def _fit_each_level(data: Data, kernel: str, prior: bool, steps: int) -> _Free:
 
     levels = jnp.arange(data.y.shape[1]), jnp.roll(stand_ins(data.active), 1), _chained(data)
     return jax.lax.map(lambda level: fit(*level), levels)
+
+
+def _part(data: Data, free: _Free, rank: Array) -> _Free:
+    """Make a level the one below it plus nearly a constant: the one whose gap has this rank."""
+    below, y = jnp.roll(stand_ins(data.active), 1), data.offset[None] + data.scale[None] * data.y
+    paired = data.observed & data.observed[:, below] & _chained(data)[None]
+    gaps = jnp.min(y - y[:, below], axis=0, where=paired, initial=jnp.inf)
+    chosen = paired.any(axis=0) & (gaps == jnp.sort(gaps)[jnp.maximum(rank, 0)])
+    return _Free(
+        jnp.where(chosen[:, None], math.log(10), free.log_lengthscales),
+        jnp.where(chosen, math.log(1e-4), free.log_variances),
+        jnp.where(chosen, data.scale[below] / data.scale, free.rho),
+    )
 
 
 def _chained(data: Data) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxquant._pytree import select
 from jaxquant.kriging._data import Data
 from jaxquant.kriging._process import Mixture
 from jaxquant.kriging.fitting import descend_keeping
@@ -18,6 +19,7 @@ PENALTY = 3000.0
 _SLABS = 7  # each gives one start, and the design gives another
 _DESCENT_STEPS = 12
 _MOST_FITS = 6  # with a penalty, whose coefficient is 1, 3, 6, ... times its step
+_PATIENCE = 3  # fits from one start
 _WATCHED = 4  # how many of the last searches give the places that a fit watches
 # Both in units of the outputs' spread. The penalty aims a little past zero, since the narrowest
 # place moves when the hyperparameters do; a crossing within the tolerance starts no fit.
@@ -92,6 +94,7 @@ def fit_without_crossing(
     process_of: Callable[[Any], Mixture],
     restraint: Callable[[Any], Array],
     start: Any,
+    part: Callable[[Any, Array], Any] | None,
     data: Data,
     penalty: Float[Array, ""],
     steps: int,
@@ -101,6 +104,9 @@ def fit_without_crossing(
     Algorithm 1 of Wang, Ng and Haskell (2018): μ starts at 0, and grows by n `penalty` after the
     n-th fit that leaves a crossing. The box is searched between fits; during one, κ is taken, and
     differentiated, at the deepest of the minimizers that the last searches found.
+
+    A crossing that outlasts three fits is a local minimum of κ, which no μ removes. If there is a
+    `part(parameters, i)`, which parts the i-th closest levels, the next fit starts from that.
     """
     (n, m), p = data.y.shape, data.features.shape[1]
     spread = jnp.mean(data.scale, where=data.active)
@@ -116,6 +122,9 @@ def fit_without_crossing(
     def fit(state: tuple[Any, ...]) -> tuple[Any, ...]:
         fits, _, parameters, watched = state
         weight = penalty * (fits * (fits + 1) // 2).astype(spread.dtype)
+        if part is not None:
+            stuck = (fits > 1) & (fits % _PATIENCE == 1)
+            parameters = select(stuck, part(parameters, fits // _PATIENCE - 1), parameters)
         blank = jnp.zeros_like(data.features, shape=m * p), jnp.zeros_like(data.y, shape=m * n)
         parameters, _, predictor = descend_keeping(
             lambda trial: loss(trial, weight, watched), parameters, blank, steps
@@ -127,4 +136,5 @@ def fit_without_crossing(
 
     watched = jnp.zeros((_WATCHED, _SLABS + 1, data.x.shape[1]), data.x.dtype)
     state = jnp.asarray(0), jnp.asarray(True), start, watched
-    return jax.lax.while_loop(lambda state: state[1] & (state[0] <= _MOST_FITS), fit, state)[2]
+    most = _MOST_FITS if part is None else 3 * _PATIENCE
+    return jax.lax.while_loop(lambda state: state[1] & (state[0] <= most), fit, state)[2]

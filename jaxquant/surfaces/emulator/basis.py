@@ -31,19 +31,20 @@ def magic_points(
     tolerance = jnp.maximum(tolerance, 30 * jnp.finfo(curves.dtype).eps)
 
     def extend(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, chosen, coefficients, gaps = carry
+        _, count, chosen, coefficients, gaps = carry
         chosen = chosen.at[count].set(jnp.argmax(gaps).astype(chosen.dtype))
         basis = _rows(fixed, chosen)
         coefficients = jax.vmap(nonnegative_fit, (None, 0, 0))(*_reduce(basis, fixed), coefficients)
         gaps = jnp.linalg.norm(fixed - dot(coefficients, basis), axis=1)
-        return count + 1, chosen, coefficients, gaps
+        return unfinished(count + 1, gaps), count + 1, chosen, coefficients, gaps
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        count, *_, gaps = carry
+    def unfinished(count: Array, gaps: Array) -> Array:
         return (count < size) & jnp.any(gaps > tolerance * norms)
 
     start = jnp.int32(0), jnp.full(size, -1), jnp.zeros((len(curves), size), curves.dtype), norms
-    _, chosen, coefficients, gaps = lax.while_loop(unfinished, extend, start)
+    # The flag is carried: under vmap XLA evaluates a condition twice, and may round it two ways.
+    carry = unfinished(start[0], norms), *start
+    *_, chosen, coefficients, gaps = lax.while_loop(lambda carry: carry[0], extend, carry)
     coefficients = _differentiable(coefficients, _rows(vectors, chosen), vectors)
     return _rows(curves, chosen), coefficients, gaps / jnp.where(norms > 0, norms, 1)
 
