@@ -46,4 +46,28 @@ figure, (left, *others) = pyplot.subplots(
 jq.plot.contours(result, ax=left)
 jq.plot.slices(result, axes=others)
 figure.savefig(folder / "contours.png", dpi=100)
-print(f"Wrote quantiles.png, diagnostics.png and contours.png in {folder.resolve()}")
+
+
+def beam(key: jax.Array, p: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    """The area of a beam's section, and its stress and sway under random loads."""
+    down, across = jnp.exp(0.2 * jax.random.normal(key, (2,)))
+    width, height = p["width"], p["height"]
+    return {
+        "area": width * height,
+        "stress": 100 * down / (width * height**2),
+        "sway": 10 * across / (width**3 * height),
+    }
+
+
+space = {"width": (1, 4), "height": jq.Real(1, 8, log=True)}
+limits = [jq.Quantile("stress", 0.95) <= 6, jq.Mean("sway") <= 0.5]
+result = jq.minimize(
+    beam, space, budget=10_000, key=0, objective=jq.Mean("area"), subject_to=limits
+)
+figure, (left, *others) = pyplot.subplots(
+    1, 3, figsize=(11, 3.6), width_ratios=[1.5, 1, 1], layout="constrained"
+)
+jq.plot.contours(result, ax=left)
+jq.plot.slices(result, axes=others)
+figure.savefig(folder / "feasible.png", dpi=100)
+print(f"Wrote four pictures in {folder.resolve()}")
