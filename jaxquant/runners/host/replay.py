@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.core.compiling import for_compiling
+from jaxquant.algorithms.core.compiling import compiler_options, for_compiling
 from jaxquant.algorithms.core.requests import (
     ADDED,
     RETIRED,
@@ -74,6 +74,7 @@ class Replayer:
     def prepare(self, asynchronous: bool, wait: bool = False) -> None:
         """Compile on two other threads what will be needed once the design is simulated."""
         algorithm, told, pending = self.traced, self._told([], SHARED, self.plain), self._out([])
+        compiler_options(algorithm)  # or each thread would find out for itself
 
         def learning() -> Iterator[Any]:
             yield (state := programs.output_shapes(_init, algorithm, self.key))

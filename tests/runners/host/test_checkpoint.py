@@ -15,11 +15,13 @@ import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners.host import calls, saving
 from jaxquant.runners.host.replay import Replayer
+from tests.clinic import SPACE, days
 from tests.external_simulators import many_runs, one_run
 from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_close, assert_same, bowl
 from tests.toy import RandomSearch, random_search
 
 VERSION_1 = Path(__file__).with_name("version1.npz")
+VERSION_2 = Path(__file__).with_name("version2.npz")
 
 
 def rewrite(path, drop=(), **header):
@@ -116,6 +118,26 @@ def test_the_version_1_file_opens_whole_and_finishes():
     result = answer(study, simulator=counted).result()
     assert result.success and result.nfev == 600 == early.nfev + counted.runs
     assert abs(result.x[0] - 0.3) < 0.25 and abs(result.fun - 1e9 - 1.28) < 1
+
+
+def test_the_version_2_file_opens_whole_and_finishes():
+    # Never make this file again either. It holds a named space, limits, an output that no measure
+    # names, added runs, a raised budget, an abandoned request, others that are out, and a cache.
+    study, counted = jq.Study.load(VERSION_2), Counted(days)
+    with np.load(VERSION_2) as archive:
+        n, seed, finished, outputs = (
+            archive[name] for name in ("n", "seed", "finished", "outputs")
+        )
+        out = ~finished[np.cumsum(n) - 1] & ~archive["abandoned"]
+    assert [request.seed for request in study.ask()] == seed[out].tolist() != []
+    table = study.table()
+    assert list(table) == [*SPACE, "cost", "wait", "late", "twice", "stage"]
+    np.testing.assert_array_equal(table["twice"], outputs[finished, 3])
+    result = answer(study, simulator=counted).result()
+    assert result.nfev == 1_000 == finished.sum() - 10 + counted.runs
+    assert str(result.limits[0].limit) == "Quantile('wait', 0.9) <= 4.2" and result.feasible
+    # One nurse cannot meet the limit, and two can only with triage.
+    assert result.params["nurses"] in (2, 3) and result.fun < 3.5
 
 
 def test_functions_are_passed_again(path, monkeypatch):

@@ -21,6 +21,10 @@ def tell(study, *requests):
         study.tell(request, many_runs(np.random.default_rng(request.seed), request.x, request.n))
 
 
+def interrupt(result):
+    raise KeyboardInterrupt
+
+
 @pytest.mark.parametrize("stop_at", [100, 443, 470, None])  # searching, validating and finished
 def test_a_larger_budget_goes_on_and_repeats_no_run(path, stop_at):
     draws = []
@@ -209,9 +213,10 @@ def test_a_time_limit_that_is_ample_changes_nothing(clock):
     assert_same(timed, jq.minimize(clock.simulator, BOX, **TOY))
 
 
-def test_a_design_that_alone_would_overrun_is_cut_short(clock):
-    problem = {"level": 0.99, "budget": 10**8, "key": 0}
-    assert sum(request.n for request in jq.Study(BOX, **problem | {"budget": 10**5}).ask()) > 1_500
-    result = jq.minimize(clock.simulator, BOX, **problem, timeout=1_500)
-    assert result.success and result.validated and 1_200 < clock.now <= 1_500
-    assert abs(result.x[0] - 0.3) < 0.2
+def test_a_design_that_alone_would_overrun_is_cut_short_and_a_huge_budget_takes_no_room(clock):
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jq.minimize(clock.simulator, BOX, **TOY | {"budget": 1e8}, timeout=35, callback=interrupt)
+    assert caught.value.study._experiment.task.room == 2**17
+    clock.now = 0
+    result = jq.minimize(clock.simulator, BOX, **TOY, timeout=35)
+    assert result.success and result.validated and 28 < clock.now <= 35  # the design has 40 runs

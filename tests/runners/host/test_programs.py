@@ -16,9 +16,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxquant as jq
 from jaxquant.algorithms.core.compiling import for_compiling
-from jaxquant.algorithms.core.rounds import first_requests
 from jaxquant.runners.host import disk, programs, replay
-from tests.simulators import BOX, LOSS, TOY, assert_same, bowl
+from tests.simulators import BOX, TOY, assert_same, bowl
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX's modes and fork")
 
