@@ -63,6 +63,8 @@ class Deadline:
         redesign &= record.committed > _MOST_SHARE * search
         if redesign or record.committed > search:
             experiment.abandon(self.caller.withdraw())
+        # Requests that have begun must end, and validation gives up time for them.
+        fresh = max(fresh - max(record.committed - search, 0), math.ceil(fresh / 4))
         search = max(search, record.committed)
         fresh = min(fresh, self.budget - search)
         experiment.limit(search + fresh, fresh)

@@ -96,8 +96,8 @@ class Record:
 
     def untold(self) -> list[int]:
         """The entries that are out, or are back and wait for the rest of their round."""
-        told = {index for tell in self.tells for index in tell}
-        return [i for i, e in enumerate(self.entries) if i not in told and not e.abandoned]
+        untold = set(range(len(self.entries))).difference(*self.tells)
+        return [index for index in sorted(untold) if not self.entries[index].abandoned]
 
     def kept(self) -> list[Entry]:
         return [entry for entry in self.entries if not entry.abandoned]
@@ -128,13 +128,14 @@ class Record:
         if added := self.added():
             # They may be the validation runs of an earlier study with the same key.
             unused[VALIDATION] = _digest(*(each.column(None).tobytes() for each in added)) % 2**30
-        for entry in self.entries:
+        moving = [entry for entry in entries if stored or entry.stream == VALIDATION]
+        for entry in self.entries if moving else ():
             if entry.stream != SHARED or not entry.abandoned:
                 unused[entry.source] = max(unused[entry.source], entry.start + entry.n)
+        for entry in moving:
+            entry.start = max(entry.start, unused[entry.source])
+            unused[entry.source] = entry.start + entry.n
         for entry in entries:
-            if stored or entry.stream == VALIDATION:
-                entry.start = max(entry.start, unused[entry.source])
-                unused[entry.source] = entry.start + entry.n
             entry.seed = _digest(*key_words, entry.stream, entry.start) % 2**31
 
     def merge(self, other: "Record") -> bool:

@@ -193,15 +193,17 @@ class Replayer:
         self, position: Position, entries: Sequence[Entry], tells: Sequence[Sequence[int]]
     ) -> tuple[tuple[Units, ...], int]:
         """Look at all outputs whenever their number has doubled, which takes linear time."""
-        units, reviewed, parts, runs = position.units, position.reviewed, [], 0
-        for number, tell in enumerate(tells):
-            parts += (new := [entries[index].whole() for index in tell])
-            runs += sum(part.n for part in new)
-            if number >= position.tells and runs >= 2 * reviewed and not self.uses_gradients:
+        units, reviewed = position.units, position.reviewed
+        if self.uses_gradients:  # which are in the simulator's units
+            return units, reviewed
+        totals = np.cumsum([sum(entries[index].n for index in tell) for tell in tells])
+        for last in range(position.tells, len(tells)):
+            if totals[last] >= 2 * reviewed:
+                parts = [entries[index].whole() for tell in tells[: last + 1] for index in tell]
                 units = self._revised(units, parts)
                 values = _column(parts, self.algorithm.task.outputs[0])
                 values = values[np.isfinite(values)]
-                reviewed = runs if (values[1:] != values[:1]).any() else 0
+                reviewed = int(totals[last]) if (values[1:] != values[:1]).any() else 0
         return units, reviewed
 
     def _revised(self, units: Sequence[Units], parts: Sequence[Part]) -> tuple[Units, ...]:
