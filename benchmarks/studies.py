@@ -17,7 +17,7 @@ from benchmarks.tables import RESULTS, Figures, markdown
 from benchmarks.workers import WORKERS, run_time
 from jaxquant.runners.host.pool import FEWEST_SENT
 
-CASES, FIRST_BUDGET, BUDGET = ("trap", "wells"), 2_000, 10_000
+CASES, FIRST_BUDGET, BUDGET = ("trap",), 2_000, 10_000
 WAYS = {
     "plain": "10,000 from the start",
     "raised": "2,000, then 10,000",
@@ -26,14 +26,15 @@ WAYS = {
 
 
 def new_study(case: Case, key: int, budget: int = BUDGET) -> jq.Study:
-    return jq.Study(case.problem.bounds, level=case.problem.level, budget=budget, key=key)
+    objective = jq.Quantile("loss", case.problem.level)
+    return jq.Study(case.problem.bounds, objective=objective, budget=budget, key=key)
 
 
 def plain(case: Case, key: int, study: jq.Study | None = None) -> jq.Study:
     study = study or new_study(case, key)
     while requests := study.ask():
         for request in requests:
-            study.tell(request, case.sample(request.seed, request.x, request.n))
+            study.tell(request, {"loss": case.sample(request.seed, request.x, request.n)})
     return study
 
 
@@ -62,7 +63,7 @@ def asynchronous(case: Case, key: int) -> jq.Study:
             out[seed][1] -= 1
             if not out[seed][1]:
                 request = out.pop(seed)[0]
-                study.tell(request, case.sample(request.seed, request.x, request.n))
+                study.tell(request, {"loss": case.sample(request.seed, request.x, request.n)})
             if seed not in out or len(ends) == FEWEST_SENT * WORKERS:
                 break
 

@@ -34,6 +34,7 @@ class Experiment:
         self.points = Points(self.settings, algorithm.task.space)
         self.replayer = Replayer(algorithm, self.settings, self.points)
         self._position: Position | None = None
+        self.validating = False  # whether validation has been asked for, which fixes the answer
         self._bools: frozenset[str | None] = frozenset()
         self._enrol(self.record.entries)
 
@@ -64,11 +65,6 @@ class Experiment:
         return any(
             not tell or self.record.entries[tell[0]].stream >= 0 for tell in self.record.tells
         )
-
-    @property
-    def validating(self) -> bool:
-        """Whether validation has been asked for, which fixes the answer."""
-        return any(entry.validates for entry in self.record.entries)
 
     def out(self) -> list[Entry]:
         return [entry for entry in self._untold() if entry.out]
@@ -216,6 +212,7 @@ class Experiment:
         if not entries:
             return
         self.points.encode(np.array([entry.x for entry in entries]))
+        self.validating |= any(entry.validates for entry in entries)
         if self.validating and (self.record.timed_out or self.record.added()):
             # The search stays over, whatever budget is left and whatever runs come.
             fresh = sum(entry.n for entry in self.record.entries if entry.validates)

@@ -74,6 +74,8 @@ class Loop:
         if asking and self.experiment.started and self.deadline.sized:
             if not self._compiled:
                 self._compiled = True
+                if isinstance(self.caller, TracedCaller):  # the sizes may have changed
+                    self.caller.warm_up()
                 self.experiment.replayer.prepare(self.asynchronous, wait=True)
             self.deadline.mark()
         self.deadline.pace()
@@ -84,6 +86,7 @@ class Loop:
             return False
         if self.deadline is not None and not self.deadline.sized:
             self.deadline.pace()
+            self._prepare()
         state, units, *_ = self.experiment.position()
         best = units[0].decode(self.experiment.task.objective.sign * float(state.incumbent.loss))
         self.bar.describe(float(best), float(state.incumbent.level))

@@ -125,10 +125,10 @@ class Record:
         `stored` no runs gives its own addresses in the search, and may repeat them on purpose.
         """
         unused: dict[Any, int] = collections.defaultdict(int)
-        if added := self.added():
+        moving = [entry for entry in entries if stored or entry.stream == VALIDATION]
+        if moving and (added := self.added()):
             # They may be the validation runs of an earlier study with the same key.
             unused[VALIDATION] = _digest(*(each.column(None).tobytes() for each in added)) % 2**30
-        moving = [entry for entry in entries if stored or entry.stream == VALIDATION]
         for entry in self.entries if moving else ():
             if entry.stream != SHARED or not entry.abandoned:
                 unused[entry.source] = max(unused[entry.source], entry.start + entry.n)

@@ -122,7 +122,7 @@ def test_the_version_1_file_opens_whole_and_finishes():
 
 def test_the_version_2_file_opens_whole_and_finishes():
     # Never make this file again either. It holds a named space, limits, an output that no measure
-    # names, added runs, a raised budget, an abandoned request, others that are out, and a cache.
+    # names, added runs, a raised budget, an abandoned request, and one that is still out.
     study, counted = jq.Study.load(VERSION_2), Counted(days)
     with np.load(VERSION_2) as archive:
         n, seed, finished, outputs = (
