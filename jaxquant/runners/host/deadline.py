@@ -64,7 +64,8 @@ class Deadline:
         if redesign or record.committed > search:
             experiment.abandon(self.caller.withdraw())
         # Requests that have begun must end, and validation gives up time for them.
-        fresh = max(fresh - max(record.committed - search, 0), math.ceil(fresh / 4))
+        left = self._affordable(0) - (record.committed - record.runs)
+        fresh = max(min(fresh, left), math.ceil(fresh / 4))
         search = max(search, record.committed)
         fresh = min(fresh, self.budget - search)
         experiment.limit(search + fresh, fresh)

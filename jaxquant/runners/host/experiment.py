@@ -9,6 +9,8 @@ import numpy as np
 from jaxquant.algorithms.core.requests import VALIDATION, Requests
 from jaxquant.algorithms.core.reserve import require_evidence
 from jaxquant.algorithms.core.result import Result
+from jaxquant.algorithms.core.status import MESSAGES, Status
+from jaxquant.runners.failures import SimulationError
 from jaxquant.runners.host import state_cache
 from jaxquant.runners.host.checkpoint import Contents
 from jaxquant.runners.host.planning import algorithm_for, continued
@@ -163,7 +165,8 @@ class Experiment:
         while not self.validating:
             untold = self._untold()
             if not self.started and (untold or not self.record.tells):
-                entries = self._design()
+                if not (entries := self._design()) and not self.record.entries:
+                    raise SimulationError(MESSAGES[Status.INFEASIBLE])
             elif (requests := self.replayer.ask(self.position(), untold, self.record.asks)) is None:
                 break
             else:

@@ -196,8 +196,11 @@ def _keeping_the_work(experiment: Experiment, present: Callable[[Result], Result
         result = None
         with contextlib.suppress(Exception):  # the error may be the optimizer's own
             result = experiment.result()
-        if result is not None and isinstance(error, SimulationError) and error.x is not None:
-            result = result.replace(status=np.int32(Status.NAN_OUTPUT))
+        if result is not None and isinstance(error, SimulationError):
+            status = result.status if experiment.record.entries else Status.INFEASIBLE
+            result = result.replace(
+                status=np.int32(status if error.x is None else Status.NAN_OUTPUT)
+            )
         hand_over(error, result and present(result), study_of(experiment))
         raise
 

@@ -204,6 +204,12 @@ def test_an_equality_holds_in_float64_and_a_point_that_is_asked_again_is_the_sam
     assert (x[-1] == result.x).all()
 
 
+def test_a_constraint_that_leaves_nothing_to_search_is_refused_at_the_first_ask():
+    study = jq.Study(BOX, level=0.9, budget=1_000, key=0, constraint=lambda x: 2 - x[0])
+    with pytest.raises(jq.SimulationError, match="LinearConstraint"):
+        study.ask()
+
+
 def test_the_constraint_is_used_as_it_is_now(constrained):
     def spend(x):
         return x[0] - cap[0]
