@@ -13,6 +13,7 @@ from jaxquant.algorithms.auto.smoother import Probes, Smoother
 from jaxquant.algorithms.auto.tail_model import TailModel
 
 _MISFIT = 0.15  # the share by which the model may be wrong about a difference
+_SHARED = 1.0
 
 
 class Pilots(PyTree):
@@ -61,6 +62,6 @@ def calibrate(
     # Pilots that disagree show a worse model, and all of them share a part of its error.
     excess = jnp.sum((residuals - shift[:, None]) ** 2 / errors, axis=1) / (count - 1)
     calibrated = jnp.maximum(excess, 1) * errors.min(axis=1) / weights.sum(axis=1)
-    calibrated += apart.min(axis=1) / 2
+    calibrated += _SHARED * apart.min(axis=1)
     usable = trusted & jnp.isfinite(shift + calibrated)
     return mean, jnp.where(usable, shift, 0), jnp.where(usable, calibrated, variance)

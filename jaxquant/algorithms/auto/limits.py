@@ -14,15 +14,16 @@ from jaxquant.algorithms.auto.batch import Posterior
 from jaxquant.algorithms.auto.calibration import Pilots
 from jaxquant.algorithms.auto.candidates import candidates
 from jaxquant.algorithms.auto.finalists import BOLD, SAFE, Outlook
-from jaxquant.algorithms.auto.pacing import tail_chance
+from jaxquant.algorithms.auto.pacing import Pacing, tail_chance
 from jaxquant.algorithms.auto.region import lowest
 from jaxquant.algorithms.core.requests import Requests
 from jaxquant.algorithms.core.state import Incumbent, State
 from jaxquant.search import log_expected_improvement
 from jaxquant.task.goal import Goal
 
-_LATE, _PILOT = 0.5, 0.14  # shares of the search: when the pilots start, and the size of each
-_PILOTS = 4
+# Shares of the search: when the pilots start, the size of each, and about what they take in all.
+_LATE, _PILOT, _PILOTS_SHARE = 0.5, 0.1, 0.4
+_PILOTS = 5
 _BINDING = 4.0  # a limit with less slack at the best point has a say in the trust region
 _TAIL_RUNS_TO_SPLIT = 10  # with fewer for the safe finalist, one finalist takes all the runs
 _SOLE_SLACK = 2.0  # that this one should have
@@ -44,21 +45,25 @@ class AutoWithLimits(Auto):
         return super().start(key).replace(plan=plan)
 
     def finalists(self, state: State) -> Requests:
-        """The safe point and then the bold one, or one point if the first is no safer."""
-        plan, runs = state.memory.plan, self.task.validation_runs
-        slack = plan.aims.slack(self.task, plan.spread, self._shares[BOLD]).min(axis=0)
-        both = (self._shares[SAFE] < 1) & (slack[SAFE] > slack[BOLD])
-        first = jnp.where(both, (self._shares[SAFE] * runs).astype(jnp.int32), runs)
-        x = plan.aims.x[jnp.stack([jnp.where(both, SAFE, BOLD), BOLD])]
+        """The safe point and then the bold one; or the safer alone, if it needs all the runs."""
+        plan, runs, share = state.memory.plan, self.task.validation_runs, self._shares[SAFE]
+        slack = plan.aims.slack(self.task, plan.spread, share).min(axis=0)
+        both = self._splits & (slack[SAFE] > _SOLE_SLACK) & (slack[SAFE] > slack[BOLD])
+        alone = plan.aims.slack(self.task, plan.spread, jnp.ones(())).min(axis=0)
+        doubtful = (alone[BOLD] < _SOLE_SLACK - 0.5) & (alone[SAFE] > alone[BOLD])
+        first = jnp.where(both, (share * runs).astype(jnp.int32), runs)
+        x = plan.aims.x[jnp.stack([jnp.where(both | doubtful, SAFE, BOLD), BOLD])]
         return Requests(x, jnp.stack([first, runs - first]))
+
+    @property
+    def pacing(self) -> Pacing:
+        """Points are planned for the runs that the pilots leave."""
+        pilots = (_PILOTS_SHARE * self.task.search_budget).astype(jnp.int32)
+        return Pacing.of(self.task.replace(budget=self.task.budget - pilots), self.crn)
 
     def _losses(self, outputs: Array, where: Array) -> list[Array]:
         objective, *limits = super()._losses(outputs, where)
-        goals = [
-            goal.replace(column=0, sign=1, threshold=goal.loss_threshold)
-            for goal in self.task.limits
-        ]
-        return [objective, *for_each(partial(_untied, where), goals, limits)]
+        return [objective, *map(partial(_untied, where), self.task.limits, limits)]
 
     def _lead(self, state: State, key: Array) -> tuple[Memory, Incumbent]:
         """Simulated points lead the windows, but the finalists need not have been simulated."""
@@ -167,17 +172,12 @@ class AutoWithLimits(Auto):
 
 
 def _untied(where: Array, goal: Goal, losses: Array) -> Array:
-    """Spread tied losses, such as counts, so that their quantile moves smoothly with the point.
+    """Spread counts over the unit below them, so that their quantile moves smoothly with the point.
 
-    Each loss is lowered by a part of the step that holds the threshold, so that exactly the same
-    runs meet it. A quantile of counts would otherwise jump, and say nothing about the margin.
+    Exactly the same runs meet the limit. A quantile of counts would jump, and hide the margin.
     """
     if goal.risk != "var":
         return losses
-    meets = losses <= goal.loss_threshold
-    below = jnp.max(losses, where=where & meets, initial=-jnp.inf)
-    above = jnp.min(losses, where=where & ~meets, initial=jnp.inf)
-    tied = jnp.sum(where & ((losses == below) | (losses == above))) > 2
     part = jnp.arange(1, len(losses) + 1, dtype=losses.dtype) * _GOLDEN_RATIO % 1
-    spread = losses + (goal.loss_threshold - below) - part * (above - below)
-    return jnp.where(tied & jnp.isfinite(above - below), spread, losses)
+    counts = jnp.all(losses == jnp.round(losses), where=where)
+    return jnp.where(counts, losses + goal.loss_threshold % 1 - part, losses)
