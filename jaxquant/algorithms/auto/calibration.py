@@ -13,7 +13,6 @@ from jaxquant.algorithms.auto.smoother import Probes, Smoother
 from jaxquant.algorithms.auto.tail_model import TailModel
 
 _MISFIT = 0.15  # the share by which the model may be wrong about a difference
-_SHARED = 1.0
 
 
 class Pilots(PyTree):
@@ -27,10 +26,7 @@ class Pilots(PyTree):
     @staticmethod
     def of(smoother: Smoother, probes: Probes, unit: Array, runs: Array) -> "Pilots":
         parts, errors = jax.vmap(smoother.estimate)(probes, jnp.maximum(runs, 1))
-        # The plain order statistic is what the test will use, and has no bias from smoothing.
-        values = (
-            probes.rough if smoother.risk == "var" else parts[:, 0] + smoother.side * parts[:, -1]
-        )
+        values = parts[:, 0] + smoother.side * parts[:, -1]
         variances = runs * jnp.sum(errors**2, axis=1)
         runs = jnp.where(jnp.isfinite(values + variances), runs, 0)
         spread = jnp.sqrt(jnp.sum(runs * variances, where=runs > 0) / jnp.maximum(runs.sum(), 1))
@@ -62,6 +58,6 @@ def calibrate(
     # Pilots that disagree show a worse model, and all of them share a part of its error.
     excess = jnp.sum((residuals - shift[:, None]) ** 2 / errors, axis=1) / (count - 1)
     calibrated = jnp.maximum(excess, 1) * errors.min(axis=1) / weights.sum(axis=1)
-    calibrated += _SHARED * apart.min(axis=1)
+    calibrated += apart.min(axis=1) / 2
     usable = trusted & jnp.isfinite(shift + calibrated)
     return mean, jnp.where(usable, shift, 0), jnp.where(usable, calibrated, variance)

@@ -21,8 +21,8 @@ from jaxquant.task.task import Task
 
 # The aims: the safe finalist, the bold one, and three points that only the search tries.
 SAFE, BOLD, EVEN = range(3)
-SLACKS = 3.0, 1.0, 0.0, -1.0, -2.0
-SAFE_SHARE = 0.25  # of the fresh runs; its wide margin needs fewer
+SLACKS = 2.8, 1.1, 0.0, -1.0, -2.0
+SAFE_SHARE = 0.2  # of the fresh runs; its wide margin needs fewer
 _PACES = 1.0, 0.3, 0.0  # of the local search, which starts again from the best points found
 _TOLERANCE = 0.2  # of slack: the search aims with the errors of the point where it started
 

@@ -22,10 +22,10 @@ from jaxquant.search import log_expected_improvement
 from jaxquant.task.goal import Goal
 
 # Shares of the search: when the pilots start, the size of each, and about what they take in all.
-_LATE, _PILOT, _PILOTS_SHARE = 0.5, 0.1, 0.4
+_LATE, _PILOT, _PILOTS_SHARE = 0.45, 0.12, 0.45
 _PILOTS = 5
 _BINDING = 4.0  # a limit with less slack at the best point has a say in the trust region
-_TAIL_RUNS_TO_SPLIT = 10  # with fewer for the safe finalist, one finalist takes all the runs
+_TAIL_RUNS_TO_SPLIT = 8  # with fewer for the safe finalist, one finalist takes all the runs
 _SOLE_SLACK = 2.0  # that this one should have
 _GOLDEN_RATIO = 0.618034
 
