@@ -17,6 +17,10 @@ NOT_COUNTED = re.compile(
     r"jaxquant\.(_|runners|task\.(?!design)|algorithms\.core\.(?!reserve|finite)"
     r"|algorithms\.auto\.(limits|boundary|calibration|finalists|surrogate)|estimators\.(?!order|risk|noise))"
 )
+NOT_COUNTED_WITH_LIMITS = re.compile(
+    r"jaxquant\.(_|runners|task\.(?!design)|algorithms\.core\.(?!reserve|finite|validation)"
+    r"|algorithms\.auto\.surrogate|estimators\.(?!order|risk|noise|bounds))"
+)
 
 
 def of_packages(*names: str) -> str:
@@ -24,7 +28,7 @@ def of_packages(*names: str) -> str:
 
 
 @functools.cache
-def of_source(*names: str, root: Path = ROOT) -> str:
+def of_source(*names: str, root: Path = ROOT, skipped: re.Pattern = NOT_COUNTED) -> str:
     """A digest of the definitions that decide the search of these public names, however indirectly.
 
     Comments, docstrings, annotations, errors' words, layout and the places of files do not count.
@@ -38,7 +42,7 @@ def of_source(*names: str, root: Path = ROOT) -> str:
         definitions, imports = _read(root, module)
         name, _, rest = path.partition(".")
         for definition in definitions.get(name, []):
-            texts.add("" if NOT_COUNTED.match(module) else ast.unparse(definition))
+            texts.add("" if skipped.match(module) else ast.unparse(definition))
             waiting += [(module, used) for used in _paths(definition)]
         if name in imports:
             origin, original = imports[name]

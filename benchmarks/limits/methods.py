@@ -34,7 +34,8 @@ def stored_name(method: str) -> str:
 
 
 def current_source(name: str) -> str:
-    return versions.of_source("auto", "minimize" if name in outside.PROBLEMS else "run")
+    runner = "minimize" if name in outside.PROBLEMS else "run"
+    return versions.of_source("auto", runner, skipped=versions.NOT_COUNTED_WITH_LIMITS)
 
 
 def measure(method: str, name: str, runs: int | None = None) -> None:
