@@ -42,7 +42,7 @@ class Memory(PyTree):
 
 
 class Gradient(Algorithm):
-    x0: Float[Array, "given d"]
+    x0: Float[ArrayLike, "given d"]
 
     @property
     def sizes(self) -> Sizes:

@@ -14,7 +14,7 @@ from jaxquant.task.task import Task
 
 _ASSURANCE = 2.5  # standard errors, beyond those that the test on fresh runs takes
 _RACING_FORGETTING, _FORGETTING = 0.5, 0.15
-_RACING_GAIN, _GAIN, _STIFFNESS = 0.4, 0.15, 1.0
+_RACING_RISE, _RACING_FALL, _GAIN, _STIFFNESS = 0.8, 0.35, 0.15, 1.5
 _LEAST, _MOST = 0.03, 1e6  # of a multiplier's scale, in first guesses
 _STRONGEST = 4.0  # excess that counts, in usual ones
 _AVERAGED = 0.25  # about this share of the search's runs decides the answer
@@ -45,9 +45,12 @@ class Multipliers(PyTree):
         signal = jnp.clip(excess / jnp.where(usual > 0, usual, 1), -_STRONGEST, _STRONGEST)
         scale = jnp.maximum(value, _LEAST * guess)
         pull = jnp.where(known, jnp.maximum(value + _STIFFNESS * scale * signal, 0), 0)
-        value += jnp.where(racing, _RACING_GAIN, _GAIN) * scale * signal
+        # A racer has few steps to get back within its limits, so there it errs on the high side.
+        gain = jnp.where(racing, jnp.where(signal > 0, _RACING_RISE, _RACING_FALL), _GAIN)
+        value += gain * scale * signal
         moved = Multipliers(jnp.clip(value, 0, _MOST * guess), guess, deviation, swing)
-        return select(known, moved, self), pull, 2 * jnp.sum(scale * jnp.maximum(excess, 0), axis=1)
+        penalty = 2 * jnp.maximum(value, guess) * jnp.maximum(excess, 0)
+        return select(known, moved, self), pull, penalty.sum(axis=1)
 
     def _excess(self, task: Task, measures: Measures) -> PerLimit:
         """How far each measure is above the value that is all but sure to pass on fresh runs."""

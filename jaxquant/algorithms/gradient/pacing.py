@@ -14,7 +14,7 @@ EXPLORE, NARROW, DESCEND, GUARD = range(4)
 _RACE_SHARE, _SCARCE_SHARE = 0.15, 0.3  # of the search
 _EXPLORING, _SCARCE_EXPLORING = 0.55, 0.3  # the share of the race before it narrows
 _RESTART_STEPS = 50.0  # of each racer, below which the race narrows sooner
-_FEWEST_BATCHES, _MOST_BATCHES = 100, 4_000  # of a race
+_FEWEST_BATCHES, _MOST_BATCHES = 200, 4_000  # of a race
 _AMPLE = 1_500  # batches, beyond which a race takes the smaller share
 _SMALLEST_BATCH = 3
 _STEPS_A_RACER = 8
@@ -31,6 +31,11 @@ def most_runs(task: Task) -> int:
 def least_runs(task: Task) -> int:
     """The smallest search that has a race, a check of the gradient and a few steps."""
     return 200 + 10 * round(float(batches.resolving_runs(task)))
+
+
+def _haste(task: Task) -> int:
+    """Multipliers need steps of their own, so with limits there are more and smaller batches."""
+    return 2 if task.limits else 1
 
 
 class Pacing(PyTree):
@@ -52,7 +57,7 @@ class Pacing(PyTree):
         race = jnp.clip(_AMPLE * resolving, _RACE_SHARE * search, _SCARCE_SHARE * search)
         # A batch too small for the level measures a lower one, which guides until the race narrows.
         batch = jnp.clip(resolving, race / _MOST_BATCHES, race / _FEWEST_BATCHES)
-        batch = jnp.maximum(batch, _SMALLEST_BATCH)
+        batch = jnp.maximum(batch / _haste(task), _SMALLEST_BATCH)
         steps = race / (batch + batches.weighted_runs(task, batch))
         racers = steps / _STEPS_A_RACER / jnp.maximum(jnp.log(steps) / 4, 1)
         racers = jnp.clip(jnp.round(racers), fewest, most)
@@ -83,7 +88,7 @@ class Pacing(PyTree):
         first = jnp.maximum(
             batches.resolving_runs(self.task), self.task.search_budget / _MOST_STEPS
         )
-        return self._fitted(first * (1 + _GROWTH * overshoots), 1, spent)
+        return self._fitted(first / _haste(self.task) * (1 + _GROWTH * overshoots), 1, spent)
 
     def _fitted(self, n: Array, requests: ArrayLike, spent: ArrayLike) -> Int[Array, ""]:
         """`n`, cut so that the runs and their gradients fit into the round and the budget."""
