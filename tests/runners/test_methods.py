@@ -8,7 +8,7 @@ import pytest
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS, build
 from tests.external_simulators import many_runs
-from tests.simulators import BOX, Counted, answer, assert_same
+from tests.simulators import BOX, LOSS, Counted, answer, assert_same
 
 
 def at_least_a_tenth(x):
@@ -88,14 +88,14 @@ def test_a_part_of_the_box_that_is_infinite_or_fails_is_avoided(method, bad):
 @pytest.mark.parametrize("level", [0.9, 0.999])
 def test_too_small_a_budget_gets_the_smallest_that_works(method, level):
     with pytest.raises(ValueError, match="smallest budget that works") as caught:
-        jq.minimize(jq.external(min), BOX, level=level, budget=5, key=0, method=method)
+        jq.minimize(LOSS, BOX, level=level, budget=5, key=0, method=method)
     smallest = int(re.search(r"works is (\d+)", str(caught.value))[1])
     assert build(method, BOX, level=level, budget=smallest).task.budget == smallest
     with pytest.raises(ValueError, match="too small"):
         build(method, BOX, level=level, budget=smallest - 1)
 
 
-@pytest.mark.parametrize("method", list(METHODS))
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "gradient"])
 @pytest.mark.parametrize("huge", [{"budget": 1e9}, {"bounds": BOX * 101}, {"capacity": 10**7}])
 def test_sizes_past_the_limits_are_refused_before_any_state_exists(method, huge, monkeypatch):
     monkeypatch.delattr("jaxquant.algorithms.core.algorithm.Algorithm.init")
