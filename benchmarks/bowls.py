@@ -1,30 +1,96 @@
-"""How often auto's interval holds the truth at its answer, on a bowl and on a flat objective.
+"""Many optimizations of easy bowls: how far auto's worst answer lies, and its interval's coverage.
 
-python -m benchmarks.coverage
+python -m benchmarks.bowls
+
+The loss is depth (x - 0.3)² plus noise on [0, 1], at level 0.9. The noise that points do not share
+is drawn from a key that depends on the point, as if the simulator ignored its seed. Each row is
+saved in benchmarks/results/bowls.json as it finishes; delete the file to measure anew.
 """
 
+from typing import NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import log_ndtr
 from jax.tree_util import Partial
 from scipy import stats
 
 import jaxquant as jq
+from benchmarks import versions
+from benchmarks.tables import RESULTS, Figures, markdown, share_cell
 
-LEVEL, RUNS, BUDGET = 0.9, 1_000, 500
-NOISE = stats.expon()
-RISKS = {"var": NOISE.ppf(LEVEL), "cvar": NOISE.expect(lb=NOISE.ppf(LEVEL), conditional=True)}
+LEVEL, OPTIMUM, FAR = 0.9, 0.3, 0.2
+NOISES = {"normal": stats.norm(), "exponential": stats.expon()}
 
 
-def loss(depth: float, key: jax.Array, x: jax.Array) -> jax.Array:
-    return depth * (x[0] - 0.3) ** 2 + jax.random.exponential(key)
+class Bowl(NamedTuple):
+    depth: float
+    noise: str
+    shared: float | None  # the share of the noise that points have in common; None without crn
+    budget: int
+    optimizations: int
+    risk: str = "var"
+
+
+BOWLS = (
+    Bowl(1.0, "normal", 1.0, 2_000, 600),
+    Bowl(20.0, "exponential", 1.0, 2_000, 200),
+    Bowl(20.0, "exponential", 0.5, 2_000, 100),
+    Bowl(20.0, "exponential", 0.0, 2_000, 100),
+    Bowl(20.0, "normal", None, 500, 500),
+    Bowl(20.0, "exponential", None, 500, 500),
+    Bowl(0.0, "exponential", None, 500, 400),
+    Bowl(20.0, "exponential", None, 500, 400, "cvar"),
+)
+
+
+def loss(depth: float, skewed: bool, shared: float, key: jax.Array, x: jax.Array) -> jax.Array:
+    own_key = jax.random.fold_in(key, jax.lax.bitcast_convert_type(x[0], jnp.uint32))
+    score = shared**0.5 * jax.random.normal(key) + (1 - shared) ** 0.5 * jax.random.normal(own_key)
+    return depth * (x[0] - OPTIMUM) ** 2 + jnp.where(skewed, -log_ndtr(-score), score)
+
+
+def measure(bowl: Bowl, key: int) -> dict:
+    crn, noise = bowl.shared is not None, NOISES[bowl.noise]
+    algorithm = jq.auto((0, 1), level=LEVEL, budget=bowl.budget, risk=bowl.risk, crn=crn)
+    data = bowl.depth, bowl.noise == "exponential", bowl.shared or 0.0
+    simulator = Partial(loss, *map(jnp.asarray, data))
+    results = jq.replicate(algorithm, simulator, key, bowl.optimizations, progress=False)
+    distances = abs(np.asarray(results.x, float)[:, 0] - OPTIMUM)
+    quantile = noise.ppf(LEVEL)
+    tail = quantile if bowl.risk == "var" else noise.expect(lb=quantile, conditional=True)
+    truth, (lower, upper) = bowl.depth * distances**2 + tail, np.asarray(results.interval).T
+    return {
+        "median": float(np.median(distances)),
+        "largest": float(distances.max()),
+        "far": int(np.sum(distances > FAR)),
+        "held": int(np.sum((lower <= truth) & (truth <= upper))),
+        "bounded": int(np.isfinite(upper - lower).sum()),
+        "source": versions.of_source("auto", "run"),
+    }
+
+
+def row(bowl: Bowl, found: dict) -> list[str]:
+    sharing = "off" if bowl.shared is None else f"{bowl.shared:.0%} shared"
+    distances = f"{found['median']:.2g}", f"{found['largest']:.2g}", str(found["far"])
+    return [
+        *(f"{bowl.depth:g}", bowl.noise, bowl.risk, sharing, f"{bowl.budget:,}"),
+        str(bowl.optimizations),
+        *(distances if bowl.depth else [""] * 3),
+        share_cell(found["held"], bowl.optimizations),
+    ]
+
+
+def main() -> None:
+    stored, source = Figures(RESULTS / "bowls.json"), versions.of_source("auto", "run")
+    for key, bowl in enumerate(BOWLS):
+        if stored.get(str(bowl), {}).get("source") != source:
+            stored[str(bowl)] = measure(bowl, key)
+    header = ["depth", "noise", "risk", "`crn`", "budget", "optimizations", "median distance"]
+    header += ["largest", f"beyond {FAR}", "interval holds the truth"]
+    print(markdown("Easy bowls", header, *(row(bowl, stored[str(bowl)]) for bowl in BOWLS)))
 
 
 if __name__ == "__main__":
-    for risk, noise_risk in RISKS.items():
-        algorithm = jq.auto((0, 1), level=LEVEL, budget=BUDGET, risk=risk)
-        for name, depth in {"bowl": 10.0, "flat": 0.0}.items():
-            results = jq.replicate(algorithm, Partial(loss, depth), key=0, runs=RUNS)
-            truth = depth * (np.asarray(results.x)[:, 0] - 0.3) ** 2 + noise_risk
-            lower, upper = np.asarray(results.interval).T
-            held, bounded = (lower <= truth) & (truth <= upper), np.isfinite(upper - lower)
-            print(f"{risk}, {name}: {held.mean():.1%} held, {bounded.mean():.1%} bounded")
+    main()

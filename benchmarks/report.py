@@ -107,7 +107,7 @@ def settings_cell(rows: Rows) -> str:
     return ", ".join([*words, f"{np.median([row['seconds'] for row in rows]):.2f} s"])
 
 
-def verdict(runs: Runs, methods: Iterable[str]) -> list[str]:
+def against_best_peer(runs: Runs, methods: Iterable[str]) -> list[str]:
     """The best peer among `methods`, and how the first of them does against it."""
     ours, *others = methods
     peers = [method for method in others if method in runs and method not in OURS]
@@ -137,12 +137,15 @@ def by_method(cases: dict[str, Runs], methods: dict, cell: Callable[[Rows], str]
     return [["case", *methods.values()], *rows]
 
 
-def contest(cases: dict[str, Runs], methods: dict) -> list[list]:
+def with_peers(cases: dict[str, Runs], methods: dict) -> list[list]:
     header, *rows = by_method(cases, methods, median_cell)
     header = [header[0], "d", "budget", *header[1:], "best peer", f"{header[1]} against it"]
     return [
         header,
-        *([case, *_size(cases[case]), *row, *verdict(cases[case], methods)] for case, *row in rows),
+        *(
+            [case, *_size(cases[case]), *row, *against_best_peer(cases[case], methods)]
+            for case, *row in rows
+        ),
     ]
 
 
@@ -205,11 +208,11 @@ def tables(cases: dict[str, Runs], stale: bool = False) -> str:
     sharing = having("cma-es-crn", "random-crn")
     selecting, legend = INDEPENDENT | {"auto-crn": TITLES["auto-crn"]}, "[95% interval] (runs)"
     parts = {
-        f"Median regret {legend}, independent noise": contest(many, INDEPENDENT),
-        f"Median regret {legend}, few runs": contest(few, SCARCE),
-        f"Median regret {legend}, twice BoTorch's cap": contest(having("botorch-320"), DOUBLED),
-        f"Median regret {legend}, gradients": contest(having("gradient", "adam"), GRADIENTS),
-        f"Median regret {legend}, common random numbers": contest(sharing, SHARED),
+        f"Median regret {legend}, independent noise": with_peers(many, INDEPENDENT),
+        f"Median regret {legend}, few runs": with_peers(few, SCARCE),
+        f"Median regret {legend}, twice BoTorch's cap": with_peers(having("botorch-320"), DOUBLED),
+        f"Median regret {legend}, gradients": with_peers(having("gradient", "adam"), GRADIENTS),
+        f"Median regret {legend}, common random numbers": with_peers(sharing, SHARED),
         f"Median regret {legend}; a star marks a difference at 5%": variants(cases, stale),
         f"Experiment 2: mean regret {legend}": by_method(second, selecting, mean_cell),
         f"Experiment 2: true selection {legend}": by_method(second, selecting, selection_cell),

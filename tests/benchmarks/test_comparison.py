@@ -58,7 +58,9 @@ def test_report_judges_against_the_best_peer_and_omits_tuning_runs(folder):
             store(method, run, x)
 
     def verdict(precision):
-        return " ".join(report.verdict(report.load("experiment2", precision), report.INDEPENDENT))
+        return " ".join(
+            report.against_best_peer(report.load("experiment2", precision), report.INDEPENDENT)
+        )
 
     assert verdict("float32").startswith("Optuna **loss**")
     assert verdict("float64").startswith("Optuna **win**")
@@ -111,7 +113,7 @@ def test_stale_runs_are_left_out_or_marked_and_then_made_again(folder, monkeypat
     assert "--methods auto --precision float32 --cases experiment2" in report.tables(current)
     every = report.load("experiment2", "float32", stale=True)
     assert "stale" in report.median_cell(every["auto"])
-    assert "stale" in report.verdict(every, report.INDEPENDENT)[1]
+    assert "stale" in report.against_best_peer(every, report.INDEPENDENT)[1]
 
     answer = SimpleNamespace(x=np.array([0.1]), success=True)
     monkeypatch.setattr(compare, "solve", lambda *_: answer)

@@ -30,8 +30,9 @@ _dot = partial(jnp.matmul, precision="highest")
 class Probes(PyTree):
     """What is kept of one point's runs: order statistics at the centre and at the tail."""
 
-    values: Float[Array, "2 grid"]
-    excess: Float[Array, "2"]  # for CVaR: the sums of (y - q)+ and of its square; or the variance
+    values: Float[Array, "*points 2 grid"]
+    # For CVaR, the sums of (y - q)+ and of its square. For a mean, the variance.
+    excess: Float[Array, "*points 2"]
 
     @property
     def rough(self) -> Array:
