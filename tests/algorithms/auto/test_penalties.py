@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,5 +19,5 @@ from jaxquant.algorithms.auto.smoother import Probes
 )
 def test_only_points_beyond_a_wide_jump_count_as_infinite(estimates, infinite):
     values = jnp.broadcast_to(jnp.array(estimates, float)[:, None, None], (16, 2, 17))
-    rough = as_infinite(Probes(values, jnp.zeros((16, 2))), jnp.ones(16, bool)).rough
+    rough = jax.jit(as_infinite)(Probes(values, jnp.zeros((16, 2))), jnp.ones(16, bool)).rough
     np.testing.assert_array_equal(rough, [*values[: 16 - infinite, 0, 0], *[np.inf] * infinite])

@@ -51,10 +51,16 @@ def test_the_joint_posterior_is_the_textbook_one():
     gap = jax.tree.map(lambda leaf: leaf[1], model().parts)
     window, process = gap.window, gap.process
     x = np.concatenate([window.x[:USED], (QUERIES - window.origin[None]) / window.width[None]])
+
+    @jax.jit
+    def moments(x, queries):
+        prior, observed = process.covariance(x, x), process.observed_covariance(window, False)
+        return prior, observed, gap.covariance(queries), gap.predict(queries)[1]
+
+    prior, observed, covariance, variance = jax.device_get(moments(x, QUERIES))
     # A constant with a very wide prior stands for the estimated trend.
-    prior = np.asarray(process.covariance(jnp.asarray(x), jnp.asarray(x))) + 1e6
-    observed = np.asarray(process.observed_covariance(window, False))[:USED, :USED] + 1e6
+    prior, observed = prior + 1e6, observed[:USED, :USED] + 1e6
     cross = prior[USED:, :USED]
     expected = window.scale**2 * (prior[USED:, USED:] - cross @ np.linalg.solve(observed, cross.T))
-    np.testing.assert_allclose(gap.covariance(jnp.asarray(QUERIES)), expected, atol=1e-7)
-    np.testing.assert_allclose(gap.predict(jnp.asarray(QUERIES))[1], np.diag(expected), atol=1e-7)
+    np.testing.assert_allclose(covariance, expected, atol=1e-7)
+    np.testing.assert_allclose(variance, np.diag(expected), atol=1e-7)
