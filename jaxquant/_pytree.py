@@ -3,12 +3,19 @@
 import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 
 Tree = TypeVar("Tree")  # typing.Self does not pass the run-time shape checks
+
+# A field's array: NumPy's as it is built, and JAX's inside a program. A type checker cannot know
+# which, and would refuse most arithmetic on their union.
+if TYPE_CHECKING:
+    Leaf = Any
+else:
+    Leaf = jax.typing.ArrayLike
 
 
 def static(**options: Any) -> Any:

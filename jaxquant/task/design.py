@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
+from jaxquant._pytree import Leaf
 from jaxquant.task.space import Space
 
 _SPARE_DESIGNS = 16
@@ -17,8 +18,8 @@ def design(
     space: Space,
     key: Key[Array, ""],
     rows: int,
-    points: Int[ArrayLike, ""],
-    known: Float[ArrayLike, "given d"],
+    points: Int[Leaf, ""],
+    known: Float[Leaf, "given d"],
 ) -> tuple[Float[Array, "all d"], Bool[Array, " all"]]:
     """The `known` decisions and `rows` more, and which to run: the known and `points` others.
 
@@ -44,7 +45,7 @@ def repeated(x: Float[Array, "n d"]) -> Bool[Array, " n"]:
     return jnp.tril((x[:, None] == x[None]).all(axis=-1), -1).any(axis=1)
 
 
-def _hypercube(key: Array, rows: int, points: Int[ArrayLike, ""], space: Space) -> Array:
+def _hypercube(key: Array, rows: int, points: Int[Leaf, ""], space: Space) -> Array:
     """A Latin hypercube in the first `points` rows, and uniform points in the rest."""
     order, offset = jax.random.uniform(key, (2, rows, space.dimension))
     slices = jnp.argsort(jnp.where(jnp.arange(rows)[:, None] < points, order, 2), axis=0)
@@ -54,7 +55,7 @@ def _hypercube(key: Array, rows: int, points: Int[ArrayLike, ""], space: Space) 
     return jnp.where(slices < points, (slices + inner) / points, offset)
 
 
-def _pool(space: Space, key: Array, rows: int, points: Int[ArrayLike, ""], known: Array) -> Array:
+def _pool(space: Space, key: Array, rows: int, points: Int[Leaf, ""], known: Array) -> Array:
     """Many decisions, in order of preference: those that had to be moved to be feasible last."""
     walk_key, *keys = jax.random.split(key, 3)
     first = _hypercube(keys[0], rows, points, space)

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxquant._pytree import PyTree, static
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.task.measures import Measure
 
 
@@ -17,8 +17,8 @@ class Goal(PyTree):
         risk: "var" for a quantile, "cvar" or "mean".
     """
 
-    level: Float[ArrayLike, ""]
-    threshold: Float[ArrayLike, ""] | None
+    level: Float[Leaf, ""]
+    threshold: Float[Leaf, ""] | None
     risk: str = static()
     sign: int = static()
     column: int = static()
@@ -34,12 +34,12 @@ class Goal(PyTree):
         return Goal(level, limit, measure.risk, sign, column)
 
     @property
-    def loss_level(self) -> Float[ArrayLike, ""]:
+    def loss_level(self) -> Float[Leaf, ""]:
         """The level at which the losses are measured."""
         return self.level if self.sign > 0 else 1 - self.level
 
     @property
-    def loss_threshold(self) -> Float[ArrayLike, ""]:
+    def loss_threshold(self) -> Float[Leaf, ""]:
         """A limit holds where the measure of the losses is at most this."""
         assert self.threshold is not None
         return self.sign * self.threshold

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxquant._pytree import PyTree, static
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.task.constraints import as_function, check_linear, split_constraints
 from jaxquant.task.labels import Labels
 from jaxquant.task.parameters import Parameters, as_parameters
@@ -27,14 +27,14 @@ class Space(PyTree):
     leave, or a finite part of a box that is not.
     """
 
-    bounds: Float[ArrayLike, "d 2"]
-    integer: Bool[ArrayLike, " d"] | None = None
-    log: Bool[ArrayLike, " d"] | None = None
-    categorical: Bool[ArrayLike, " d"] | None = None
+    bounds: Float[Leaf, "d 2"]
+    integer: Bool[Leaf, " d"] | None = None
+    log: Bool[Leaf, " d"] | None = None
+    categorical: Bool[Leaf, " d"] | None = None
     constraint: Callable[[Array], Any] | None = None
     labels: Labels = Labels()
     linear: Polytope | None = None
-    frame: Float[ArrayLike, "d 2"] | None = None
+    frame: Float[Leaf, "d 2"] | None = None
     values: int = static(default=0)  # of the choice that has the most
 
     @property
@@ -64,7 +64,7 @@ class Space(PyTree):
         """The same space without its constraints."""
         return self.replace(constraint=None, linear=None)
 
-    def around(self, x: Float[ArrayLike, " d"]) -> "Space":
+    def around(self, x: Float[Leaf, " d"]) -> "Space":
         """With a frame that ends at `x ± max(|x|, 1)` on the sides where it had no end."""
         if np.isfinite(self._frame).all():
             return self
@@ -163,7 +163,7 @@ class Space(PyTree):
         return np.clip(x, lower, upper).astype(dtype)
 
     @property
-    def _frame(self) -> Float[ArrayLike, "d 2"]:
+    def _frame(self) -> Float[Leaf, "d 2"]:
         return self.bounds if self.frame is None else self.frame
 
     def _ends(self, like: Array) -> tuple[Array, Array]:

@@ -7,10 +7,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Float, Int
 
 from jaxquant._checks import as_choice, as_count, as_level
-from jaxquant._pytree import PyTree, static
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.task.goal import Goal
 from jaxquant.task.measures import Limit, Measure, measure_of
 from jaxquant.task.space import Space
@@ -45,9 +45,9 @@ class Task(PyTree):
     space: Space
     objective: Goal
     limits: tuple[Goal, ...]
-    confidence: Float[ArrayLike, ""]
-    budget: Int[ArrayLike, ""]
-    validation_runs: Int[ArrayLike, ""]
+    confidence: Float[Leaf, ""]
+    budget: Int[Leaf, ""]
+    validation_runs: Int[Leaf, ""]
     outputs: tuple[str | None, ...] = static()
     on_failure: str = static()
     room: int = static(default=0)

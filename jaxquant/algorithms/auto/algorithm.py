@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxquant._pytree import PyTree, for_each, static
+from jaxquant._pytree import Leaf, PyTree, for_each, static
 from jaxquant.algorithms.auto import penalties
 from jaxquant.algorithms.auto.batch import Posterior, choose_batch
 from jaxquant.algorithms.auto.candidates import candidates
@@ -42,7 +42,7 @@ class Auto(Algorithm):
     """Built by `auto`. With limits that gives the subclass in `limits.py`."""
 
     smoothers: tuple[Smoother, ...]  # one for each goal
-    x0: Float[ArrayLike, "given d"]
+    x0: Float[Leaf, "given d"]
     crn: bool = static()
     most_points: int | None = static()  # None for as many as the search can reach
 

@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
+from jaxquant._pytree import Leaf
 from jaxquant.task.goal import Goal
 from jaxquant.task.task import Task
 
@@ -52,7 +53,7 @@ class Pacing(NamedTuple):
     """
 
     shapes: Shapes
-    runs: Int[ArrayLike, ""]
+    runs: Int[Leaf, ""]
     window: Float[Array, ""]  # the points that it takes to double the runs of each
     design: Int[Array, ""]
     batch: Int[Array, ""]

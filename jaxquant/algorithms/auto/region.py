@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxquant._pytree import PyTree, select
+from jaxquant._pytree import Leaf, PyTree, select
 from jaxquant.search.acquisition import climb
 from jaxquant.task.space import Space
 
@@ -28,7 +28,7 @@ class Region(PyTree):
         return jax.tree.map(lambda side: jnp.where(held, at, side), self)
 
     def scatter(
-        self, key: Key[Array, ""], count: int, unordered: Bool[ArrayLike, " d"] | None = None
+        self, key: Key[Array, ""], count: int, unordered: Bool[Leaf, " d"] | None = None
     ) -> Float[Array, "count d"]:
         """In turn: anywhere; nearer to the centre; off the centre in only a few coordinates.
 

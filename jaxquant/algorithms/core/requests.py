@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Key
 
-from jaxquant import _checks
-from jaxquant._pytree import PyTree
+from jaxquant._pytree import Leaf, PyTree
 
 # Streams of random numbers. A design point's own stream is FIRST_POINT plus its row in the store.
 SHARED, VALIDATION, FIRST_POINT = 0, 1, 2
@@ -29,10 +28,10 @@ class Requests(PyTree):
         stream: Each request's stream of random numbers.
     """
 
-    x: _checks.ArrayLike
-    n: _checks.ArrayLike
-    start: _checks.ArrayLike | None = None
-    stream: _checks.ArrayLike | None = None
+    x: Leaf
+    n: Leaf
+    start: Leaf = None
+    stream: Leaf = None
 
     def owner(self, place: Int[Array, "*places"]) -> tuple[Array, Array]:
         """For places in the flat outputs: the request, and the run's number in its stream."""
@@ -44,8 +43,8 @@ class Requests(PyTree):
 class Gradients(PyTree):
     """For each request, the weighted sum of its runs' gradients, and how many runs that took."""
 
-    values: Float[ArrayLike, "requests d"]
-    runs: Int[ArrayLike, " requests"]
+    values: Float[Leaf, "requests d"]
+    runs: Int[Leaf, " requests"]
 
 
 class Round(PyTree):

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxquant._pytree import PyTree
+from jaxquant._pytree import Leaf, PyTree
 from jaxquant.algorithms.core.requests import Requests
 from jaxquant.algorithms.core.result import History
 from jaxquant.algorithms.core.status import Status
@@ -41,11 +41,11 @@ class Incumbent(PyTree):
     """
 
     x: Float[Array, " d"]
-    loss: Float[ArrayLike, ""]
-    variance: Float[ArrayLike, ""]
-    level: Float[ArrayLike, ""] | None = None
-    closes_iteration: Bool[ArrayLike, ""] = True
-    status: Int[ArrayLike, ""] = Status.FINISHED.value
+    loss: Float[Leaf, ""]
+    variance: Float[Leaf, ""]
+    level: Float[Leaf, ""] | None = None
+    closes_iteration: Bool[Leaf, ""] = True
+    status: Int[Leaf, ""] = Status.FINISHED.value
 
 
 class State(PyTree):

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from jaxquant import search
-from jaxquant._pytree import PyTree, static
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.requests import Requests, Round
 from jaxquant.algorithms.core.state import Incumbent, Sizes, State
@@ -42,14 +42,14 @@ class ETSSO(Algorithm):
     """Built by `etsso_qml` and `etsso_q`, which describe the settings."""
 
     metamodel: Metamodel
-    design: Float[ArrayLike, "n d"] | None  # None for a Latin hypercube
-    design_points: Int[ArrayLike, ""]
-    reps: Int[ArrayLike, ""]
-    most_reps: Int[ArrayLike, ""]  # to which cross-validation may raise r0
-    tolerance: Float[ArrayLike, ""]  # NaN: take it from the design
-    strict: Bool[ArrayLike, ""]  # whether that is the smallest variance there, or the largest
-    effort: Int[ArrayLike, ""]  # negative: a tenth of the budget, after the design
-    adaptive: Bool[ArrayLike, ""]  # whether C0 is raised, in place of the effort rule
+    design: Float[Leaf, "n d"] | None  # None for a Latin hypercube
+    design_points: Int[Leaf, ""]
+    reps: Int[Leaf, ""]
+    most_reps: Int[Leaf, ""]  # to which cross-validation may raise r0
+    tolerance: Float[Leaf, ""]  # NaN: take it from the design
+    strict: Bool[Leaf, ""]  # whether that is the smallest variance there, or the largest
+    effort: Int[Leaf, ""]  # negative: a tenth of the budget, after the design
+    adaptive: Bool[Leaf, ""]  # whether C0 is raised, in place of the effort rule
     schedule: Callable[[Array, Array], ArrayLike]
     design_rows: int = static()
     capacity: int = static()

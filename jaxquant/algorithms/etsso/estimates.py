@@ -1,10 +1,10 @@
 """Each point's sample quantiles along the ladder, on the scale that the model takes."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxquant import estimators
-from jaxquant._pytree import PyTree
+from jaxquant._pytree import Leaf, PyTree
 from jaxquant.task.goal import Goal
 
 WARPS = ("log",)
@@ -32,7 +32,7 @@ def estimate(
     outputs: Float[Array, "size 1"],
     where: Bool[Array, " size"],
     goal: Goal,
-    levels: Float[ArrayLike, " m"],
+    levels: Float[Leaf, " m"],
     sections: int,
     warp: str | None,
 ) -> Estimates:

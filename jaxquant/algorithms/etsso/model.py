@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from jaxquant import _checks, kriging, search
-from jaxquant._pytree import PyTree, static
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.algorithms.core.finite import finite_losses, finite_noise
 from jaxquant.algorithms.etsso.estimates import Estimates, unwarped
 from jaxquant.kriging.fitting import typical_lengthscale
@@ -27,13 +27,13 @@ class Posterior(PyTree):
     """A model in the unit cube of `sign` times the warped losses, at the estimates `observed`."""
 
     model: kriging.Model
-    sign: Int[ArrayLike, "..."]
-    observed: Bool[ArrayLike, "... n m"]
+    sign: Int[Leaf, "..."]
+    observed: Bool[Leaf, "... n m"]
     space: Space
     warp: str | None = static()
     goal_sign: int = static()
 
-    def predict(self, x: _checks.ArrayLike) -> tuple[Array, Array]:
+    def predict(self, x: Leaf) -> tuple[Array, Array]:
         """The losses and their variances, with both `x` and the losses in the user's units."""
         unit = self.space.to_unit(jnp.asarray(_checks.as_queries(x, self.space.dimension)))
         mean, variance = self.model.predict(unit)
@@ -59,7 +59,7 @@ class Posterior(PyTree):
 class Metamodel(PyTree):
     """The ladder of levels, from near the median to the objective, and how it is modelled."""
 
-    levels: Float[ArrayLike, " m"]
+    levels: Float[Leaf, " m"]
     kernel: str = static()
     prior: bool = static()
     penalty: bool | float = static()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, Key
 
-from jaxquant._pytree import PyTree, select
+from jaxquant._pytree import Leaf, PyTree, select
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.requests import SHARED, Requests, Round
 from jaxquant.algorithms.core.state import Incumbent, Sizes, State
@@ -42,7 +42,7 @@ class Memory(PyTree):
 
 
 class Gradient(Algorithm):
-    x0: Float[ArrayLike, "given d"]
+    x0: Float[Leaf, "given d"]
 
     @property
     def sizes(self) -> Sizes:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxquant import _checks
-from jaxquant._pytree import PyTree, static
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.finite import finite_losses
 from jaxquant.algorithms.core.requests import Requests, Round
@@ -24,11 +24,11 @@ class Objective(PyTree):
     """The emulator at one level, as a model of the loss: the paper's process U."""
 
     emulator: Emulator
-    level: Float[ArrayLike, "..."]
+    level: Float[Leaf, "..."]
     space: Space
     sign: int = static()
 
-    def predict(self, x: _checks.ArrayLike) -> tuple[Array, Array]:
+    def predict(self, x: Leaf) -> tuple[Array, Array]:
         """The loss and its variance at points in the user's units, each `[q, 1]`."""
         x = _emulated(self.space, jnp.asarray(_checks.as_queries(x, self.space.dimension)))
         mean, variance = _posterior(self.emulator, x, jnp.asarray(self.level)[None])
@@ -54,11 +54,11 @@ class Memory(NamedTuple):
 class QFEI(Algorithm):
     """Built by `qfei`. Where `design` or `candidates` is None, each optimization draws its own."""
 
-    design: Float[ArrayLike, "n d"] | None
-    candidates: Float[ArrayLike, "c d"] | None
-    grid: Float[ArrayLike, " k"]
-    tolerance: Float[ArrayLike, ""]
-    runs_per_point: Int[ArrayLike, ""]
+    design: Float[Leaf, "n d"] | None
+    candidates: Float[Leaf, "c d"] | None
+    grid: Float[Leaf, " k"]
+    tolerance: Float[Leaf, ""]
+    runs_per_point: Int[Leaf, ""]
     design_size: int = static()
     candidate_count: int = static()
     capacity: int = static()
