@@ -124,10 +124,11 @@ def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
     lifted: dict[Var, np.ndarray] = {}
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not jax.dtypes.issubdtype(atom.aval.dtype, np.floating):
+        dtype = atom.aval.dtype if hasattr(atom, "val") else bool
+        if not jax.dtypes.issubdtype(dtype, np.floating):
             return atom
         variable = Var(atom.aval)
-        lifted[variable] = np.asarray(atom.val, atom.aval.dtype)
+        lifted[variable] = np.asarray(atom.val, dtype)
         return variable
 
     # XLA turns a power into products only if it knows the exponent.

@@ -58,7 +58,8 @@ def contours(
     if (result := view.result) is not None:
         design, replications = design_of(result)
         areas = 6 + 120 * replications / replications.max()
-        ax.scatter(*design[:, places].T, areas, "white", edgecolor="black", lw=0.5, zorder=3)
+        across, up = design[:, places].T
+        ax.scatter(across, up, areas, c="white", edgecolor="black", lw=0.5, zorder=3)
         figures.draw_best(ax, result, *np.asarray(result.x)[places])
         if result.limits:
             _draw_limits(ax, grid, view.excesses(points))

@@ -71,7 +71,7 @@ def residuals(fitted: Fitted, *, ax: Axes | None = None) -> Axes:
     for column, rows in enumerate(np.asarray(found.observed).T):
         if rows.any():
             label = found.names[column] if found.names else label_of(surface, column)
-            ax.scatter(*points[:, rows, column], s=18, label=label)
+            ax.scatter(points[0, rows, column], points[1, rows, column], s=18, label=label)
     ax.set(xlabel="prediction without the point", ylabel="standardized residual")
     ax.legend()
     return ax

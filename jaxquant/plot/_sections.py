@@ -143,7 +143,7 @@ def _hatch_broken(ax: Axes, grid: np.ndarray, excesses: dict[str, np.ndarray]) -
     looks = zip(figures.LIMIT_COLOURS, itertools.cycle([HATCH, HATCH.replace("/", "\\")]))
     for (limit, excess), (colour, hatch) in zip(excesses.items(), looks, strict=False):
         if (broken := excess > 0).any():
-            named = {"edgecolor": colour, "hatch": hatch, "label": f"breaks {limit}"}
+            named: dict = {"edgecolor": colour, "hatch": hatch, "label": f"breaks {limit}"}
             ax.fill_between(grid, 0, 1, where=broken, transform=full_height, **named, **style)
 
 

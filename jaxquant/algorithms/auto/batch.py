@@ -1,4 +1,4 @@
-"""Choose a batch of points whose runs best decide which candidate is the lowest that is feasible."""
+"""Choose a batch of points whose runs best decide which feasible candidate is the lowest."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -117,11 +117,11 @@ def _gain(
     weights = [jnp.where(variance > 0, shares + density + sum(chances), -jnp.inf)]
     for limit, slack, chance in zip(limits, slacks, chances, strict=True):
         # The chance Φ(z) to meet a limit moves with its variance s² by about φ(z) / 2s².
-        weights.append(stakes + sum(chances) - chance - slack**2 / 2 - jnp.log(limit.variance))
+        weights.append(stakes + sum(chances) - chance - slack**2 / 2 - jnp.log(limit.variance))  # type: ignore[operator]
     logs = jnp.nan_to_num(jnp.stack(weights), nan=-jnp.inf)
     scaled = jnp.exp(logs - logs.max()) * (logs > jnp.finfo(logs.dtype).min)
     targets = [with_differences, *(limit.covariance for limit in limits)]
-    return sum(map(Posterior.gain, [objective, *limits], scaled, targets))
+    return sum(map(Posterior.gain, [objective, *limits], scaled, targets))  # type: ignore[return-value]
 
 
 def _differences(objective: Posterior, lead: Array) -> tuple[Array, Array, Array]:

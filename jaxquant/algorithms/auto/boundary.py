@@ -59,7 +59,7 @@ def descend_to_boundary(
 
     def descend_and_round(starts: Array, span: Array) -> tuple[Array, None]:
         x = space.from_unit(jax.vmap(descend, (0, None))(starts, span))
-        return space.to_unit(jnp.where(space.integer[None], jnp.floor(x + lots), x)), None
+        return space.to_unit(jnp.where(space.integer[None], jnp.floor(x + lots), x)), None  # type: ignore[index]
 
     ordered = span if space.categorical is None else span * ~space.categorical
     spans = jnp.stack([ordered, span * ~space.integer])

@@ -71,7 +71,7 @@ def aim(
     def look(found: Array) -> tuple[Outlook, Array]:
         x = jnp.concatenate([known, found])
         unit, allowed = space.to_unit(x), space.feasible(x).at[: len(known)].min(eligible)
-        limits = for_each(lambda *own: calibrate(*own, unit, trusted), models[1:], pilots)
+        limits = for_each(lambda *own: calibrate(*own, unit, trusted), models[1:], pilots)  # type: ignore[call-arg]
         mean, shift, variance = map(jnp.stack, zip(*limits, strict=True))
         objective = models[0].predict(unit)
         outlook = Outlook(

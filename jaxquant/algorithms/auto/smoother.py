@@ -59,7 +59,7 @@ class Smoother(PyTree):
         side = int(np.sign(level - 0.5)) if abs(level - 0.5) >= _NEAR_THE_MEDIAN else 0
         side = int(level >= 0.5) if goal.risk == "cvar" else side
         numbers = (jnp.asarray(value, float) for value in (level, NormalDist().inv_cdf(level)))
-        return Smoother(*numbers, jnp.asarray(goal.threshold is None), goal.risk, side)
+        return Smoother(*numbers, jnp.asarray(goal.threshold is None), goal.risk, side)  # type: ignore[call-arg, arg-type]
 
     @property
     def parts(self) -> int:

@@ -32,7 +32,7 @@ class Surrogate(PyTree):
         errors, variances = _left_out(parts.solution)
         standardized = errors / jnp.sqrt(jnp.where(parts.window.used, variances, 1))
         columns = parts.window.y - errors, standardized, parts.window.used
-        return Residuals(*(each.T for each in columns), ("centre", "gap")[: len(errors)])
+        return Residuals(*(each.T for each in columns), ("centre", "gap")[: len(errors)])  # type: ignore[call-arg, arg-type]
 
     @jax.jit
     def _predict(self, unit: Array) -> tuple[Array, Array]:

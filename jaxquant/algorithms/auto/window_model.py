@@ -155,7 +155,7 @@ class Process(PyTree):
         # A loop, because on a CPU a sum over the leading axis takes ten times as long.
         zeros = jnp.zeros((len(a), len(b)), a.dtype)
         coordinates = a.T, b.T, self.lengthscales.T**-2, self.categorical
-        (square, additive), _ = jax.lax.scan(add_coordinate, (zeros, zeros), coordinates)
+        (square, additive), _ = jax.lax.scan(add_coordinate, (zeros, zeros), coordinates)  # type: ignore[arg-type]
         pairs = zip(self._terms(a), self._terms(b), strict=True)
         linear, squares = (_dot(left, right.T) for left, right in pairs)
         joint, additive = kernels.matern52(square), self.variances[1] / a.shape[1] * additive

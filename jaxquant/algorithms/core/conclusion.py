@@ -25,8 +25,8 @@ def result(algorithm: Any, state: State) -> Result:
         Surface(model, levels, task.space.bounds, zero, goal.sign, zero + 1)
         for goal, (model, levels) in zip(task.goals, algorithm.models(state), strict=True)
     ]
-    guesses = [(now.fun, nominal_interval(now.fun, state.incumbent.variance))]
-    guesses += [_guess(task, surface, now.x) for surface in surfaces[1:]]
+    guesses = [(now.fun, nominal_interval(jnp.asarray(now.fun), state.incumbent.variance))]
+    guesses += [_guess(task, surface, jnp.asarray(now.x)) for surface in surfaces[1:]]
     nominal = tuple(map(jnp.stack, zip(*guesses, strict=True)))
     values, intervals = select(validation.done, (validation.values, validation.intervals), nominal)
     met = validation.done & limits_met(task, intervals)

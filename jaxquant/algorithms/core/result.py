@@ -159,10 +159,10 @@ class Result(PyTree):
         """What the status means and what to try; an array of strings for a batch."""
         status = np.asarray(self.status)
         messages = np.empty(status.shape, object)
-        bounded = np.isfinite(self.interval).all(axis=-1)
+        bounded = np.asarray(np.isfinite(self.interval).all(axis=-1))
         limits = [(each, np.asarray(each.met), np.asarray(each.interval)) for each in self.limits]
         for index in np.ndindex(status.shape):
-            code = Status(status[index])
+            code = Status(int(status[index]))
             unmet = [
                 str(each.limit)
                 for each, met, ends in limits

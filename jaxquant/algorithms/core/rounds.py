@@ -146,8 +146,8 @@ def _empty_store(algorithm: Any) -> Store:
     """An algorithm that stores no runs still gets a row for each finalist, for its result."""
     task, points = algorithm.task, algorithm.sizes.points
     centre = task.space.decide(jnp.full(task.dimension, 0.5, task.dtype))
-    sizes = (points, task.room) if points else (finalist_count(task), 1)
-    return Store.empty(centre, *sizes, len(task.outputs))
+    rows, runs = (points, task.room) if points else (finalist_count(task), 1)
+    return Store.empty(centre, rows, runs, len(task.outputs))
 
 
 def _addressed(algorithm: Any, store: Store, proposal: Requests, runs: Any) -> Requests:
@@ -248,11 +248,9 @@ def _failed(state: State, condition: Array, status: Any) -> State:
 def _complete(task: Task, incumbent: Incumbent) -> Incumbent:
     level = task.objective.level if incumbent.level is None else incumbent.level
     numbers = incumbent.x, incumbent.loss, incumbent.variance, level
-    return Incumbent(
-        *(jnp.asarray(number, task.dtype) for number in numbers),
-        jnp.asarray(incumbent.closes_iteration, bool),
-        jnp.asarray(incumbent.status, jnp.int32),
-    )
+    x, loss, variance, level = (jnp.asarray(number, task.dtype) for number in numbers)
+    closes = jnp.asarray(incumbent.closes_iteration, bool)
+    return Incumbent(x, loss, variance, level, closes, jnp.asarray(incumbent.status, jnp.int32))
 
 
 def _strong(tree: Any) -> Any:

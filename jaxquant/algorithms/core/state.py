@@ -43,7 +43,7 @@ class Incumbent(PyTree):
     x: Float[Array, " d"]
     loss: Float[Leaf, ""]
     variance: Float[Leaf, ""]
-    level: Float[Leaf, ""] | None = None
+    level: Leaf = None
     closes_iteration: Bool[Leaf, ""] = True
     status: Int[Leaf, ""] = Status.FINISHED.value
 
