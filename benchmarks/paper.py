@@ -12,7 +12,6 @@ import jaxquant as jq
 from benchmarks import suite
 
 MULTIMODAL = {"L1": jq.problems.ackley, "L2": jq.problems.rastrigin, "L3": jq.problems.levy}
-LOWER_LEVELS = (0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95)  # of L1 to L3
 DESIGN = np.linspace(0, 1, 6)  # of Experiment 2; the 2018 paper gives it
 
 

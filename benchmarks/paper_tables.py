@@ -22,7 +22,6 @@ RUNS = 1_000
 # Each with the papers' true selections of 100. TSSO-QML's are in Table 2 of the 2018 paper.
 TABLE_4 = {
     "eTSSO-QML": (paper.for_experiment2, "91%"),
-    "eTSSO-QML, float64": (paper.for_experiment2, "91%"),
     "eTSSO-QML, largest C₀, raised": (
         partial(paper.for_experiment2, tolerance="largest", effort="adaptive"),
         "91%",
@@ -40,12 +39,10 @@ TABLE_6 = {
 MULTIMODAL = {
     "eTSSO-QML": jq.etsso_qml,
     "eTSSO-QML, log": partial(jq.etsso_qml, warp="log"),
-    "eTSSO-Q": jq.etsso_q,
-    "eTSSO-Q, log": partial(jq.etsso_q, warp="log"),
 }
 # The number of optimizations in each row.
 IN_THE_PAPERS_BOX = dict.fromkeys(MULTIMODAL, 10)
-IN_SHIFTED_BOXES = {"eTSSO-QML": 10, "eTSSO-QML, log": 20}
+IN_SHIFTED_BOXES = {"eTSSO-QML, log": 20}
 MEDIANS = ("G", ".3f"), ("new_points", ".0f"), ("at_lower_levels", ",.0f")
 MEDIAN_NAMES = "regret", "G", "new points", "runs at lower levels"
 

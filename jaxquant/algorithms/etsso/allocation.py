@@ -34,7 +34,7 @@ def top_up(shortfalls: Int[Array, " n"], runs: Int[Array, ""]) -> Int[Array, " n
 
 
 def ocba(
-    state: State, level: Int[Array, ""], top_up: Int[Array, " n"], runs: ArrayLike
+    state: State, level: Int[Array, ""], top_up: Int[Array, " n"], runs: Int[Array, ""]
 ) -> Int[Array, " n"]:
     """Share `runs` by OCBA at a level, with the variances that the top-up will leave."""
     store, estimates = state.store, state.estimates

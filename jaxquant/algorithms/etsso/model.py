@@ -168,16 +168,23 @@ class Metamodel(PyTree):
     ) -> kriging.Hyperparameters:
         unit, y, noise, observed = data
         level = jnp.argmax(observed.any(axis=0))[None]
-        own = kriging.Hyperparameters(start.lengthscales[level], start.variances[level])
+        lengthscales, variances = jnp.asarray(start.lengthscales), jnp.asarray(start.variances)
+        own = kriging.Hyperparameters(lengthscales[level], variances[level])
         columns = y[:, level], noise[:, level][:, :, level], observed[:, level]
         own = self._likeliest(space, own, unit, *columns)
         return start.replace(
-            lengthscales=start.lengthscales.at[level].set(own.lengthscales),
-            variances=start.variances.at[level].set(own.variances),
+            lengthscales=lengthscales.at[level].set(own.lengthscales),
+            variances=variances.at[level].set(own.variances),
         )
 
     def _condition(
-        self, space: Space, unit: Array, y: Array, noise: Array, observed: Array, given: PyTree
+        self,
+        space: Space,
+        unit: Array,
+        y: Array,
+        noise: Array,
+        observed: Array,
+        given: kriging.Hyperparameters,
     ) -> kriging.Model:
         return kriging.cokriging(
             unit, y, noise, given, observed=observed, bounds=_cube(space), kernel=self.kernel
@@ -193,7 +200,7 @@ def _finite(
     estimates: Estimates, observed: Bool[Array, "n m"], sign: ArrayLike
 ) -> tuple[Float[Array, "n m"], Float[Array, "n m m"]]:
     used = observed.any(axis=1)
-    return sign * finite_losses(estimates.losses, used), finite_noise(estimates.noise, used)
+    return finite_losses(estimates.losses, used) * sign, finite_noise(estimates.noise, used)
 
 
 def _candidates(key: Key[Array, ""], incumbent: Float[Array, " d"]) -> Float[Array, "q d"]:
