@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 import jaxquant as jq
 
-BOX, LEVEL, BUDGETS, OPTIMIZATIONS = [(0, 1)] * 3, 0.9, (2_000, 20_000), 50
+BOX, LEVEL, BUDGETS, OPTIMIZATIONS = [(0, 1)] * 3, 0.9, (2_000, 20_000), 20
 
 # Each is added to a bowl with noise. z holds standard normals, and u is uniform.
 JUMPS = {

@@ -40,7 +40,9 @@ def for_compiling(tree: Tree) -> Tree:
 
 
 def compiler_options(algorithm: Any) -> dict[str, Any]:
-    if algorithm.task.room > SMALL_BUDGET or jax.default_backend() != "cpu":
+    # An algorithm that stores no runs fits no model, and its wait is mostly for the compiler.
+    large = algorithm.task.room > SMALL_BUDGET and algorithm.sizes.points
+    if large or jax.default_backend() != "cpu":
         return {}
     return {name: value for name, value in CPU_OPTIONS.items() if is_known(name, value)}
 

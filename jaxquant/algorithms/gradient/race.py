@@ -41,8 +41,8 @@ class Racers(PyTree):
     ) -> tuple["Racers", Float[Array, " racers"], Bool[Array, " racers"]]:
         """After a batch at each one's new place; their merits, and which steps overshot."""
         stage = {"racing": racing, "renew": unsettled & ~racing}
-        step = partial(Descent.step, **stage, constrained=task.space.constrained)
-        descent, overshot = jax.vmap(step)(self.descent, seen.place, seen.gradient)
+        step = partial(Descent.step, **stage, constrained=task.space.constrained)  # type: ignore[arg-type]
+        descent, overshot = jax.vmap(step)(self.descent, seen.place, seen.gradient)  # type: ignore[call-arg]
         merit, multipliers = seen.value[:, 0], self.multipliers
         if task.limits:
             multipliers, _, penalty = multipliers.step(task, seen, racing)
