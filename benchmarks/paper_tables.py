@@ -105,16 +105,14 @@ def at_lower_levels(results: jq.Result, level: float) -> np.ndarray:
 
 
 def select(method: str, problem: jq.problems.Problem) -> dict:
-    precision = "float64" if "float64" in method else "float32"
-    with jax.enable_x64(precision == "float64"):
-        results = jax.device_get(jq.replicate(TABLE_4[method][0](), problem.simulator, 0, RUNS))
-        assert results.success.all() and results.x.dtype == precision
-        return {
-            "hits": int(paper.selects_truly(results.x).sum()),
-            "regret": mean_and_error(problem.regret(results.x)),
-            "points": np.count_nonzero(results.replications) / RUNS,
-            "at_lower_levels": float(at_lower_levels(results, problem.level).mean()),
-        }
+    results = jax.device_get(jq.replicate(TABLE_4[method][0](), problem.simulator, 0, RUNS))
+    assert results.success.all()
+    return {
+        "hits": int(paper.selects_truly(results.x).sum()),
+        "regret": mean_and_error(problem.regret(results.x)),
+        "points": np.count_nonzero(results.replications) / RUNS,
+        "at_lower_levels": float(at_lower_levels(results, problem.level).mean()),
+    }
 
 
 @jax.jit
