@@ -2,6 +2,8 @@
 
 The optimizer sees only the loss of each run. The linear program of Rockafellar and Uryasev (2000)
 sees every asset's return in a large sample, and so gives the optimum to compare with.
+
+python examples/portfolio.py
 """
 
 import jax
@@ -40,7 +42,7 @@ def scenarios(count: int) -> np.ndarray:
 def least_cvar(sample: np.ndarray) -> float:
     """The linear program's dual, which has a row for each asset and not for each scenario.
 
-    It weighs the scenarios, none by more than a tail allows, to make the best asset's loss greatest.
+    It weighs the scenarios, none more than a tail allows, to make the best asset's loss greatest.
     """
     count, assets = sample.shape
     answer = optimize.linprog(

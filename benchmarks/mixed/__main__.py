@@ -15,6 +15,7 @@ from scipy import stats
 import jaxquant as jq
 from benchmarks.mixed import selection
 from benchmarks.mixed.problems import PROBLEMS, MixedProblem
+from benchmarks.report import estimate
 from benchmarks.tables import RESULTS, Figures, markdown, share_cell
 from examples import portfolio
 
@@ -66,9 +67,7 @@ def portfolios() -> list[float]:
 
 
 def median_cell(values: list[float]) -> str:
-    resamples = np.random.default_rng(0).choice(values, (4_000, len(values)))
-    low, high = np.quantile(np.median(resamples, axis=1), [0.025, 0.975])
-    return f"{np.median(values):.2g} [{low:.2g}, {high:.2g}] ({len(values)})"
+    return f"{estimate(np.array(values), np.median)} ({len(values)})"
 
 
 def mixed_row(name: str, ours: dict[str, list[float]], peers: Figures) -> list[str]:
@@ -107,7 +106,7 @@ def tables(figures: Figures) -> str:
             markdown(
                 "The best chosen", ["alternatives", "auto", "equal, twice the budget"], *shares
             ),
-            f"Portfolio, per cent above the optimum: {median_cell(excess)}, at most {max(excess):.2g}",
+            f"Portfolio, % above the optimum: {median_cell(excess)}, at most {max(excess):.2}",
         ]
     )
 

@@ -7,6 +7,7 @@ are not reported. Optuna's own answer is its luckiest trial, so each study gives
 """
 
 import argparse
+import itertools
 import math
 import time
 import warnings
@@ -26,6 +27,7 @@ from benchmarks.tables import RESULTS, Figures
 SAMPLERS = {"TPE": optuna.samplers.TPESampler, "GP": optuna.samplers.GPSampler}
 TRIALS = {"TPE": (100, 200, 400), "GP": (50, 100)}  # a Gaussian process's cost is in its points
 TUNING_SEEDS = {"TPE": range(100, 105), "GP": range(100, 103)}
+WITHOUT_PILOTS = {"reactor"}  # these take the most trials
 _MODELLED = 100  # the last trials, to which the model for an answer is fitted
 _RUNOFF_SHARE, _RUNOFF_RIVALS = 0.2, 5
 _loss = jax.jit(MixedProblem.loss, static_argnums=0)
@@ -96,9 +98,10 @@ def measure(figures: Figures, name: str, sampler: str, runs: int) -> None:
         rows = [stored(trials, seed) for seed in TUNING_SEEDS[sampler]]
         return min(np.mean([row[rule] for row in rows]) for rule in rows[0].keys() - {"seconds"})
 
-    trials = min(TRIALS[sampler], key=score)
+    trials = max(TRIALS[sampler]) if name in WITHOUT_PILOTS else min(TRIALS[sampler], key=score)
     rows = [stored(trials, seed) for seed in range(runs)]
-    figures[f"{name}/{sampler}"] = {"trials": trials, "runs": runs}
+    done = figures.get(f"{name}/{sampler}", {"runs": 0})["runs"]
+    figures[f"{name}/{sampler}"] = {"trials": trials, "runs": max(runs, done)}
     print(name, sampler, trials, {key: np.median([row[key] for row in rows]) for key in rows[0]})
 
 
@@ -113,9 +116,8 @@ def main() -> None:
     figures = Figures(RESULTS / "mixed_peers.json")
     figures["versions"] = {"optuna": optuna.__version__, "torch": torch.__version__}
     with warnings.catch_warnings(action="ignore"):
-        for name in PROBLEMS:
-            for sampler in SAMPLERS:
-                measure(figures, name, sampler, runs)
+        for sampler, count, name in itertools.product(SAMPLERS, range(1, runs + 1), PROBLEMS):
+            measure(figures, name, sampler, count)
 
 
 if __name__ == "__main__":
