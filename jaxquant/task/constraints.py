@@ -1,7 +1,7 @@
 """The forms that `constraint` may take, checked and reduced to linear rows and one function."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from jaxquant.task.labels import Labels
 from jaxquant.task.linear import Linear
 from jaxquant.task.parameters import Choice, Parameters
 
-_Constraint = Callable[[Any], Any] | LinearConstraint | NonlinearConstraint | Linear
-ConstraintLike = _Constraint | Sequence[_Constraint]
+_Constraint: TypeAlias = Callable[[Any], Any] | LinearConstraint | NonlinearConstraint | Linear
+ConstraintLike: TypeAlias = _Constraint | Sequence[_Constraint]
 
 _USE_LINEAR = "for an equality, use scipy.optimize.LinearConstraint(A, b, b)"
 _USE_JAX = (

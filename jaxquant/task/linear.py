@@ -76,8 +76,9 @@ class Linear:
         size = 2.0 ** np.round(np.log2(_nonzero(abs(self.matrix).max(axis=1))))
         lower = np.where(whole, np.ceil(self.lower - 1e-9), self.lower) - self.matrix @ origin
         upper = np.where(whole, np.floor(self.upper + 1e-9), self.upper) - self.matrix @ origin
-        parts = self.matrix / size[:, None], lower / size, upper / size
-        return Polytope(*(jnp.asarray(part, float) for part in parts), jnp.asarray(whole))
+        matrix = jnp.asarray(self.matrix / size[:, None], float)
+        least, most = (jnp.asarray(side / size, float) for side in (lower, upper))
+        return Polytope(matrix, least, most, jnp.asarray(whole))
 
     def polish(
         self, x: Float[np.ndarray, " d"], bounds: Bounds, integer: Mask
@@ -136,6 +137,7 @@ class Linear:
 
 
 def _rows(constraint: Any, dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    matrix: Any
     if isinstance(constraint, Linear):
         matrix, *sides = constraint.matrix, constraint.lower, constraint.upper
     else:

@@ -126,7 +126,8 @@ class Space(PyTree):
         """`project` one place onto the linear constraints, within a part of the unit cube."""
         assert self.linear is not None
         scale = self.slope(self.from_unit(unit)) * (upper > lower)
-        x = self.linear.project(self._unclipped(unit), *map(self.from_unit, (lower, upper)), scale)
+        least, most = self.from_unit(lower), self.from_unit(upper)
+        x = self.linear.project(self._unclipped(unit), least, most, scale)
         return jnp.where(upper > lower, self.to_unit(x), lower)
 
     def points(self, name: str, given: Any) -> Float[np.ndarray, "n d"]:
@@ -231,11 +232,14 @@ def as_space(
     categorical = np.array([choice is not None for choice in parameters.choices])
     # A range that needs an origin is so narrow that its logarithm is linear.
     masks = parameters.integer, parameters.log & (origin == 0), categorical
+    whole, log, unordered = (np.array(mask) if mask.any() else None for mask in masks)
     labels = Labels.of(parameters, origin)
     linear, functions = split_constraints(constraint, len(origin))
     space = Space(
         _inside(parameters.bounds - origin[:, None]),
-        *(np.array(mask) if mask.any() else None for mask in masks),
+        integer=whole,
+        log=log,
+        categorical=unordered,
         constraint=as_function(functions, labels, len(origin)),
         labels=labels,
         values=max(len(choice.values) if choice else 0 for choice in parameters.choices),
