@@ -19,7 +19,7 @@ def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
             return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(name, values.data))
         array = np.asarray(values)
         if hasattr(values, "isna") and array.dtype == object:
-            array = np.where(values.isna(), None, array)
+            array = np.where(values.isna(), np.nan, array)
         elif isinstance(values, list | tuple) and any(each is np.ma.masked for each in values):
             array = np.array([None if each is np.ma.masked else each for each in values])
         # NumPy would turn a missing time, NaT, into -9.2e18, and any other into unknown units.
@@ -28,7 +28,7 @@ def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
         if array.dtype.kind == "c":
             raise TypeError("complex numbers have no order")
         if array.dtype == object:
-            array = np.where(np.vectorize(_is_missing, otypes=[bool])(array), None, array)
+            array = np.where(np.vectorize(_is_missing, otypes=[bool])(array), np.nan, array)
         return np.array(array, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be real numbers, got {values!r:.200} ({error})") from error
@@ -39,7 +39,7 @@ def named_parts(values: Any) -> dict[str | None, Any]:
     if isinstance(values, Mapping):
         parts = dict(values)
     elif isinstance(values, list | tuple) and any(isinstance(run, Mapping) for run in values):
-        runs = [{} if run is None else run for run in values]
+        runs: list[Any] = [{} if run is None else run for run in values]
         parts = {name: [run.get(name) for run in runs] for run in runs for name in run}
     elif hasattr(values, "columns") and all(isinstance(name, str) for name in values.columns):
         parts = {name: values[name] for name in values.columns}

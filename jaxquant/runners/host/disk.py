@@ -68,7 +68,10 @@ def load(path: Path, shared: Sequence[Any], devices: Sequence[Any]) -> tuple[Any
             return None
         serialized, structure = _Reader(io.BytesIO(zlib.decompress(packed)), shared).load()
         _prepare_lapack()
-        compiled = serialize_executable.deserialize_and_load(*serialized, None, devices)
+        payload, inputs, outputs = serialized
+        compiled = serialize_executable.deserialize_and_load(
+            payload, inputs, outputs, None, devices
+        )
     except Exception:
         return None
     with contextlib.suppress(OSError):

@@ -189,8 +189,10 @@ class Experiment:
         x = self.points.decode(np.asarray(requests.x)[rows], polish=True)
         numbers: Any = np.stack([requests.n, requests.start, requests.stream], axis=1)[rows]
         return [
-            _blank(point, *each, row)
-            for point, each, row in zip(x, numbers.tolist(), rows.tolist(), strict=True)
+            _blank(point, n, start, stream, row)
+            for point, (n, start, stream), row in zip(
+                x, numbers.tolist(), rows.tolist(), strict=True
+            )
         ]
 
     def _fitting(self, entries: list[Entry]) -> list[Entry]:

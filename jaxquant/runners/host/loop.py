@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxquant.algorithms.core.result import Result
 from jaxquant.runners.host.calls import Caller
 from jaxquant.runners.host.deadline import Deadline
@@ -89,7 +91,7 @@ class Loop:
             self._prepare()
         state, units, *_ = self.experiment.position()
         best = units[0].decode(self.experiment.task.objective.sign * float(state.incumbent.loss))
-        self.bar.describe(float(best), float(state.incumbent.level))
+        self.bar.describe(float(best), float(np.asarray(state.incumbent.level)))
         before, self._reported = self._reported, int(state.steps)
         if self.callback is None or self._reported <= before:
             return False

@@ -53,8 +53,9 @@ def prepare(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> tu
     options = tuple(sorted(compiler_options(algorithm).items()))
     signature = Signature(function, structure, shapes, options, _configuration())
     while True:
+        mine: Future = Future()
         with _lock:
-            future = _programs.setdefault(signature, mine := Future())
+            future = _programs.setdefault(signature, mine)
             _programs.move_to_end(signature)
             while len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)

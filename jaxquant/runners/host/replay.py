@@ -234,7 +234,8 @@ def _init(algorithm: Algorithm, key: Any) -> State:
 
 def _design(algorithm: Algorithm, key: Any, number: Any) -> Requests:
     """The first design, or with a `number` above 0 a further one."""
-    words = jnp.where(number > 0, *map(jax.random.key_data, (jax.random.fold_in(key, number), key)))
+    further = jax.random.fold_in(key, number)
+    words = jnp.where(number > 0, jax.random.key_data(further), jax.random.key_data(key))
     return algorithm.first_requests(jax.random.wrap_key_data(words, impl=jax.random.key_impl(key)))
 
 
@@ -246,7 +247,7 @@ def _tell(
     algorithm: Algorithm, state: State, requests: Requests, outputs: Any, gradients: Any
 ) -> State:
     names = algorithm.task.outputs
-    columns = outputs[0] if names == (None,) else dict(zip(names, outputs, strict=True))
+    columns: Any = outputs[0] if names == (None,) else dict(zip(names, outputs, strict=True))
     return algorithm.tell(state, requests, columns, gradients)
 
 

@@ -40,7 +40,8 @@ class Settings:
                 del options[name]
         if isinstance(options["confidence"], float) and options["confidence"] == 0.95:
             del options["confidence"]
-        if isinstance(bounds, Mapping) and hasattr(x0 := options.get("x0"), "columns"):
+        x0: Any = options.get("x0")
+        if isinstance(bounds, Mapping) and hasattr(x0, "columns"):
             options["x0"] = {name: list(x0[name]) for name in x0.columns}
         key = as_key(key)
         return Settings(

@@ -16,7 +16,7 @@ from jaxquant.runners.host.units import Units
 def pack(position: Position) -> dict[str, Any]:
     # The unspent part of the budget is zeros, which need not be written.
     pieces = [as_bytes(leaf).rstrip(b"\0") for leaf in jax.tree.leaves(position.state)]
-    about = position._replace(state=_fingerprint(position))._asdict()
+    about = position._asdict() | {"state": _fingerprint(position)}
     about["lengths"] = [len(piece) for piece in pieces]
     return {"cache": json.dumps(about), "cache_state": np.frombuffer(b"".join(pieces), np.uint8)}
 

@@ -248,7 +248,7 @@ class Study:
         if isinstance(request.params, dict) and isinstance(asked.params, dict):
             choices = self._experiment.task.space.labels.choices
             for (name, value), choice in zip(asked.params.items(), choices, strict=True):
-                given = request.params.get(name, value)
+                given: Any = request.params.get(name, value)
                 opaque = choice is not None and choice.index(given) is None
                 moved |= not opaque and given is not value and not np.array_equal(given, value)
         if moved:

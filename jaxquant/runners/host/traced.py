@@ -116,7 +116,9 @@ class TracedCaller(Caller):
         state = self.experiment.position().state if replayer.uses_gradients else None
         if self.widens:
             x = np.zeros(np.shape(requests.x))
-            x[: len(parts)] = np.reshape([part.entry.x for part in parts], (-1, x.shape[1]))
+            x[: len(parts)] = np.reshape(
+                [part.entry.x for part in parts], (-1, len(replayer.points.box))
+            )
             requests = requests.replace(x=x)
         with self._context():
             arguments = self._algorithm, self.simulator, replayer.key, requests, state
@@ -141,7 +143,7 @@ class TracedCaller(Caller):
     def _error(self, parts: Sequence[Part], place: int) -> SimulationError:
         """With the key of the run that gave NaN."""
         ends = np.cumsum([part.n for part in parts])
-        index = np.searchsorted(ends, place, side="right")
+        index = int(np.searchsorted(ends, place, side="right"))
         entry, number = parts[index].entry, parts[index].end - (ends[index] - place)
         key = stream_key(self.experiment.replayer.key, entry.stream)
         key = jax.random.fold_in(key, entry.start + int(number))
