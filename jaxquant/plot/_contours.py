@@ -97,7 +97,9 @@ def _draw_heights(ax: Axes, grid: Sequence[np.ndarray], mean: np.ndarray, label:
     colours = figures.pyplot().get_cmap("viridis")(np.linspace(0, 1, len(steps) - 1))
     filled = ax.contourf(*grid, heights, steps, colors=colours)
     # Enough digits to tell the steps apart, also for outputs such as 1e9 + y.
-    digits = next(n for n in range(3, 18) if len({f"{step:.{n}g}" for step in steps}) == len(steps))
+    whole = len(f"{abs(steps).max():.0f}")
+    tried = range(whole if 3 < whole <= 6 else 3, 18)  # thousands are written without an exponent
+    digits = next(n for n in tried if len({f"{step:.{n}g}" for step in steps}) == len(steps))
     ax.figure.colorbar(filled, ax=ax, label=label, format=f"%.{digits}g")
 
 
