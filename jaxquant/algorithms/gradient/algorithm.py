@@ -72,7 +72,8 @@ class Gradient(Algorithm):
 
         checking = memory.guard.is_due(self.task, pacing.progress(state.spent), stage == DESCEND)
         ends = targets.at[: guard.LINES].set(memory.guard.destinations(key))
-        places = self._projected(*select(checking, (ends, guard.LINES), (targets, rows)))  # type: ignore[arg-type]
+        places = jnp.where(checking, ends, targets)
+        places = self._projected(places, jnp.where(checking, guard.LINES, rows))
         if space.constrained:
             feasible = space.feasible(space.from_unit(places))
             places = jnp.where(feasible[:, None], places, memory.racers.descent.place)
@@ -135,7 +136,8 @@ class Gradient(Algorithm):
 
         faulty = seen.faulty.sum() / jnp.maximum(jnp.sum(seen.faulty | seen.usable), 1)
         faults = memory.faults + _FORGETTING * (faulty.astype(task.dtype) - memory.faults)
-        return Memory(*lax.cond(racing, race, descend), memory.guard, faults)  # type: ignore[call-arg]
+        moved, average = lax.cond(racing, race, descend)
+        return Memory(moved, average, memory.guard, faults)
 
     def _incumbent(self, state: State, memory: Memory) -> Incumbent:
         space, average = self.task.space, memory.average

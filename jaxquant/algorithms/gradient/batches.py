@@ -52,7 +52,8 @@ class Batches(Measures):
         measured = (told.gradients.runs > 0) & jnp.isfinite(measures.value).all(axis=1)
         usable = measured & jnp.isfinite(gradient).all(axis=1)
         gradient, place = jnp.where(usable[:, None], gradient, jnp.nan), task.space.to_unit(x)
-        return Batches(*vars(measures).values(), place, gradient, usable, measured & ~usable)  # type: ignore[call-arg]
+        faulty = measured & ~usable
+        return Batches(n, measures.value, measures.deviation, place, gradient, usable, faulty)
 
 
 def resolving_runs(task: Task) -> Float[Array, ""]:

@@ -8,11 +8,13 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxquant._pytree import PyTree, select
+from jaxquant.task.task import Task
 
 # A racer must reach the bottom of its basin in a few steps, so it forgets fast. The winner starts
 # as nimble, and settles over its first steps into a long memory, which averages the noise out.
 _RACING_MOMENTUM, _RACING_MEMORY, _RACING_CAUTION = 0.3, 0.8, 3.0
 _MOMENTUM, _MEMORY, _CAUTION, _EARLY_CAUTION = 0.9, 0.95, 0.87, 0.8
+_MOMENTUM_WITH_LIMITS = 0.5  # with more, the point and its multipliers swing about each other
 _FIRST_GAIN, _LAST_GAIN = 0.25, 0.1  # in the logarithm of the step size
 _SETTLING, _MOMENTUM_SETTLING = 12.0, 6.0  # steps
 _LONGEST, _SHORTEST = 0.25, 1e-6
@@ -43,24 +45,31 @@ class Descent(PyTree):
         return self.place - cooling * self.rate[..., None] * self.direction
 
     def step(
-        self, place: Array, gradient: Array, racing: Array, renew: Array, constrained: bool
+        self, place: Array, gradient: Array, racing: Array, renew: Array, task: Task
     ) -> tuple["Descent", Bool[Array, ""]]:
         """Arrive at `place`, and say whether that overshot. Without a gradient, try half as far."""
         adam = select(renew, optax.scale_by_adam().init(place), self.adam)
         age = adam.count.astype(place.dtype)
         overshot = ~(jnp.sum(gradient / self.unit * (place - self.place)) < 0)
         rate = self.rate * jnp.exp(_change(overshot, age, racing))
-        longest = _LONGEST * jnp.maximum(abs(place).max(), 1) * (_BLOCKED if constrained else 1)
+        longest = (
+            _LONGEST
+            * jnp.maximum(abs(place).max(), 1)
+            * (_BLOCKED if task.space.constrained else 1)
+        )
 
         # In the race only directions count, since slopes change by orders of magnitude on the way.
         size = abs(gradient).max()
         unit = jnp.where((racing | (age == 0)) & (size > 0), size, self.unit)
         momentum = (age + 1) / (age + 1 + _MOMENTUM_SETTLING)
-        momentum = jnp.minimum(momentum, jnp.where(racing, _RACING_MOMENTUM, _MOMENTUM))
+        most = _MOMENTUM_WITH_LIMITS if task.limits else _MOMENTUM
+        momentum = jnp.minimum(momentum, jnp.where(racing, _RACING_MOMENTUM, most))
         memory = jnp.where(racing, _RACING_MEMORY, _MEMORY).astype(place.dtype)
         optimizer = optax.scale_by_adam(momentum, memory, eps=1 / _STEEPEST)
         direction, adam = optimizer.update(jnp.clip(gradient / unit, -_STEEPEST, _STEEPEST), adam)
-        if constrained:  # projected steps stop at the optimum only if all coordinates scale alike
+        if (
+            task.space.constrained
+        ):  # projected steps stop at the optimum only if all coordinates scale alike
             direction *= jnp.sqrt(adam.nu / (adam.nu.mean() + _STEEPEST**-2))
 
         arrived = Descent(place, direction, jnp.clip(rate, _SHORTEST, longest), unit, adam)

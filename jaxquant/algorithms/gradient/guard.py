@@ -52,7 +52,8 @@ class Guard(PyTree):
 
     def round(self, task: Task, start: Array) -> tuple[Array, Array, Array]:
         """The points of the next round, the runs at each, and the number of the first."""
-        return select(self.depth > 0, (POINTS, 1, self.run), (POINTS - 1, _plan(task)[1], start))  # type: ignore[return-value]
+        zoom = jnp.int32(POINTS), jnp.int32(1), self.run
+        return select(self.depth > 0, zoom, (zoom[0] - 1, _plan(task)[1], start))
 
     def destinations(self, key: Key[Array, ""]) -> Float[Array, "lines d"]:
         """Random places, mostly near the faces of the cube. The second is opposite the first."""
@@ -64,7 +65,7 @@ class Guard(PyTree):
         length = jnp.array(_LENGTHS, best.dtype)[self.checks % len(_LENGTHS)]
         lines = length * (destinations - best[None])
         scan = best[None] + jnp.concatenate([0 * lines[:1], lines / 2, lines, 0 * lines[:1]])
-        return jnp.where(self.depth > 0, jnp.linspace(*self.ends, POINTS), scan)  # type: ignore[call-overload]
+        return jnp.where(self.depth > 0, jnp.linspace(self.ends[0], self.ends[1], POINTS), scan)
 
     def scanned(self, space: Space, told: Round) -> "Guard":
         """Choose the run and the line whose second difference stands out most."""

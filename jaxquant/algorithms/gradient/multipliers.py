@@ -14,7 +14,7 @@ from jaxquant.task.task import Task
 
 _ASSURANCE = 2.5  # standard errors, beyond those that the test on fresh runs takes
 _RACING_FORGETTING, _FORGETTING = 0.5, 0.15
-_RACING_RISE, _RACING_FALL, _GAIN, _STIFFNESS = 0.8, 0.35, 0.15, 1.5
+_RACING_RISE, _RACING_FALL, _GAIN, _STIFFNESS = 0.8, 0.35, 0.12, 1.2
 _LEAST, _MOST = 0.03, 1e6  # of a multiplier's scale, in first guesses
 _STRONGEST = 4.0  # excess that counts, in usual ones
 _AVERAGED = 0.25  # about this share of the search's runs decides the answer

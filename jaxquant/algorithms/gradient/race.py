@@ -1,7 +1,5 @@
 """Many descents at once, ranked on shared random numbers. Those that trail start afresh."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Key
@@ -40,9 +38,9 @@ class Racers(PyTree):
         self, task: Task, seen: Batches, racing: Array, unsettled: Array
     ) -> tuple["Racers", Float[Array, " racers"], Bool[Array, " racers"]]:
         """After a batch at each one's new place; their merits, and which steps overshot."""
-        stage = {"racing": racing, "renew": unsettled & ~racing}
-        step = partial(Descent.step, **stage, constrained=task.space.constrained)  # type: ignore[arg-type]
-        descent, overshot = jax.vmap(step)(self.descent, seen.place, seen.gradient)  # type: ignore[call-arg]
+        step = jax.vmap(Descent.step, (0, 0, 0, None, None, None))
+        renew = unsettled & ~racing
+        descent, overshot = step(self.descent, seen.place, seen.gradient, racing, renew, task)
         merit, multipliers = seen.value[:, 0], self.multipliers
         if task.limits:
             multipliers, _, penalty = multipliers.step(task, seen, racing)
