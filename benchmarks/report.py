@@ -252,7 +252,9 @@ def draw(cases: dict[str, Runs], path: Path) -> None:
         )
         ax.tick_params(labelleft=index % columns == 0, labelsize="small")
         ax.grid(axis="x", alpha=0.3)
-    picture.supxlabel("regret: each optimization, and the median with its 95% interval", fontsize="medium")
+    picture.supxlabel(
+        "regret: each optimization, and the median with its interval", fontsize="medium"
+    )
     path.parent.mkdir(parents=True, exist_ok=True)
     picture.savefig(path, dpi=100)
 
