@@ -300,7 +300,7 @@ def test_a_record_goes_on_under_a_larger_budget_and_other_settings(changes):
     assert result.success and result.nfev == lab.held.sum() == 1_000
     assert result.nit > before.nit and len(lab.points) > len(short.points)
     searches = [np.max(requests.n) for requests, _ in lab.record if requests.x[0, 0] != 0]
-    assert set(searches) == {20}  # r0 is the record's
+    assert set(map(int, searches)) == {20}  # r0 is the record's
 
 
 @pytest.mark.usefixtures("shipped_compiler")
