@@ -156,7 +156,7 @@ def test_blas_has_one_thread_in_the_programs_and_all_in_the_simulator(monkeypatc
         return wait(leaves)
 
     def simulator(rng, x, n):
-        seen["simulator"] |= threads()
+        seen["simulator"].add(max(threads()))  # a BLAS built without threads stays at one
         return rng.normal(size=n)
 
     seen = collections.defaultdict(set)
