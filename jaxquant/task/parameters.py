@@ -171,7 +171,7 @@ def _integer_flags(integer: Any, dimension: int) -> Bool[np.ndarray, " d"]:
 
 def _whole(pairs: np.ndarray, integer: np.ndarray, names: Sequence[str] | None) -> np.ndarray:
     whole = np.stack([np.ceil(pairs[:, 0]), np.floor(pairs[:, 1])], axis=1)
-    for index in np.flatnonzero(integer & (whole[:, 0] > whole[:, 1])):
+    for index in np.flatnonzero(integer & (whole[:, 0] > whole[:, 1])).tolist():
         which = f"coordinate {index}" if names is None else f"parameter {names[index]!r}"
         raise ValueError(f"{which} is integer, but {pairs[index].tolist()} holds none")
     return np.where(integer[:, None], whole, pairs)

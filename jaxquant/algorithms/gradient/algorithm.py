@@ -65,7 +65,10 @@ class Gradient(Algorithm):
         """The next step of each racer that is left, or the next round of a check."""
         space, memory, pacing = self.task.space, state.memory, self._pacing
         stage = jnp.where(memory.average.runs > 0, DESCEND, pacing.stage(state.spent))
-        descent = 1, pacing.descent_batch(state.spent, memory.average.overshoots)
+        descent = (
+            jnp.ones((), jnp.int32),
+            pacing.descent_batch(state.spent, memory.average.overshoots),
+        )
         rows, n = select(stage == DESCEND, descent, pacing.race_round(state.spent))
         targets = memory.racers.descent.target(pacing.cooling(state.spent))
         start = stage * STAGE_RUNS + state.spent
