@@ -6,6 +6,7 @@ They hold no simulator, so a few of them serve all optimizations of one shape.
 import collections
 import contextlib
 import dataclasses
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -49,7 +50,8 @@ def prepare(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> tu
     """The program for these arguments, from leaves to leaves, and the structure of its outputs."""
     leaves, structure = jax.tree.flatten((algorithm, *arguments))
     kinds = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
-    shapes = tuple((kind.shape, kind.dtype) for kind in kinds)
+    in_precision = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+    shapes = tuple((kind.shape, in_precision(kind.dtype)) for kind in kinds)
     options = tuple(sorted(compiler_options(algorithm).items()))
     signature = Signature(function, structure, shapes, options, _configuration())
     while True:
