@@ -238,7 +238,8 @@ def _traces(simulator: Callable[..., Any], task: Task) -> bool:
 
 def _uses_key(simulator: Snapshot) -> bool:
     jaxpr = simulator.trace.jaxpr
-    return any(used is jaxpr.invars[0] for equation in jaxpr.eqns for used in equation.invars)
+    key = jaxpr.invars[-2]  # from the end, since JAX 0.12 lists the constants first
+    return any(used is key for equation in jaxpr.eqns for used in equation.invars)
 
 
 def _identity(simulator: Snapshot) -> list[bytes]:

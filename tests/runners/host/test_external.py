@@ -132,7 +132,7 @@ def test_a_simulator_that_always_fails_shows_why():
         ((lambda rng, x, n: 1.0, True), "20 outputs"),
         ((lambda rng, x: {"cost": 1, "wait": 2},), "say which to optimize"),
         ((lambda rng, x: {"cost": "high"},), "'cost' must be real numbers"),
-        ((lambda rng, x: np.timedelta64("NaT"),), "times have no fixed unit"),
+        ((lambda rng, x: np.timedelta64("NaT", "s"),), "times have no fixed unit"),
         ((lambda rng, x, n: pd.to_timedelta([None] * n), True), "times have no fixed unit"),
         ((lambda rng, x, data: 0,), r"functools.partial\(fn, data=...\)"),
         ((lambda x: 0,), "must take a NumPy generator"),
