@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 
 def _root(square: Array) -> Array:
-    # Closer than rounding counts as zero, or the root's higher derivatives would overflow.
-    close = square < jnp.finfo(square.dtype).eps ** 2
-    return jnp.where(close, 0, jnp.sqrt(jnp.where(close, 1, square)))
+    # Without a floor the root's higher derivatives would overflow. It is no pair of `where`, since
+    # XLA may compute the square once for each, and round the two to opposite sides of the floor.
+    return jnp.sqrt(jnp.maximum(square, jnp.finfo(square.dtype).eps ** 2))
 
 
 def gaussian(square: Array) -> Array:
