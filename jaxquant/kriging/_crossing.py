@@ -1,6 +1,7 @@
 """Where predicted quantile curves cross, and the penalized likelihood that parts them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ _MARGIN = 3e-3
 _TOLERANCE = 1e-4
 
 Gap = Callable[[Array], Array]
+Predictor = tuple[Array, Array]  # a solution's coefficients and weights
 
 
 def gap_function(data: Data, process: Mixture, coefficients: Array, weights: Array) -> Gap:
@@ -111,30 +113,34 @@ def fit_without_crossing(
     (n, m), p = data.y.shape, data.features.shape[1]
     spread = jnp.mean(data.scale, where=data.active)
 
-    def loss(parameters: Any, weight: Array, watched: Array) -> tuple[Array, tuple[Array, Array]]:
-        process = process_of(parameters)
-        solution = data.solve(process.covariance(data.x, data.x))
+    def unpenalized(parameters: Any) -> tuple[Array, Predictor]:
+        solution = data.solve(process_of(parameters).covariance(data.x, data.x))
         predictor = solution.coefficients, solution.weights
-        gap = gap_function(data, process, *predictor)(watched.reshape(-1, watched.shape[-1])).min()
-        depth = jax.nn.relu(_MARGIN - gap / spread)
-        return restraint(parameters) - solution.log_likelihood + weight * depth, predictor
+        return restraint(parameters) - solution.log_likelihood, predictor
 
-    def fit(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        fits, _, parameters, watched = state
-        weight = penalty * (fits * (fits + 1) // 2).astype(spread.dtype)
-        if part is not None:
-            stuck = (fits > 1) & (fits % _PATIENCE == 1)
-            parameters = select(stuck, part(parameters, fits // _PATIENCE - 1), parameters)
-        blank = jnp.zeros_like(data.features, shape=m * p), jnp.zeros_like(data.y, shape=m * n)
-        parameters, _, predictor = descend_keeping(
-            lambda trial: loss(trial, weight, watched), parameters, blank, steps
-        )
+    def penalized(weight: Array, watched: Array, parameters: Any) -> tuple[Array, Predictor]:
+        loss, predictor = unpenalized(parameters)
+        gap = gap_function(data, process_of(parameters), *predictor)
+        depth = jax.nn.relu(_MARGIN - gap(watched.reshape(-1, watched.shape[-1])).min() / spread)
+        return loss + weight * depth, predictor
+
+    def search_and_fit(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        fits, _, parameters, predictor, watched = state
         points, gaps = narrowest(gap_function(data, process_of(parameters), *predictor), data)
         crossed = gaps.min() < -_TOLERANCE * spread
-        stale = (jnp.arange(_WATCHED)[:, None, None] == fits % _WATCHED) | (fits == 0)
-        return fits + 1, crossed, parameters, jnp.where(stale, points[None], watched)
+        stale = (jnp.arange(_WATCHED)[:, None, None] == (fits - 1) % _WATCHED) | (fits == 1)
+        watched = jnp.where(stale, points[None], watched)
+        if part is not None:
+            stuck = crossed & (fits > 1) & (fits % _PATIENCE == 1)
+            parameters = select(stuck, part(parameters, fits // _PATIENCE - 1), parameters)
+        loss = partial(penalized, penalty * (fits * (fits + 1) // 2).astype(spread.dtype), watched)
+        parameters, _, predictor = descend_keeping(loss, parameters, blank, crossed * steps)
+        return fits + 1, crossed, parameters, predictor, watched
 
+    # Most fits leave no crossing, so the first has a loop of its own, without the penalty's cost.
+    blank = jnp.zeros_like(data.features, shape=m * p), jnp.zeros_like(data.y, shape=m * n)
+    parameters, _, predictor = descend_keeping(unpenalized, start, blank, steps)
     watched = jnp.zeros((_WATCHED, _SLABS + 1, data.x.shape[1]), data.x.dtype)
-    state = jnp.asarray(0), jnp.asarray(True), start, watched
+    state = jnp.asarray(1), jnp.asarray(True), parameters, predictor, watched
     most = _MOST_FITS if part is None else 3 * _PATIENCE
-    return jax.lax.while_loop(lambda state: state[1] & (state[0] <= most), fit, state)[2]
+    return jax.lax.while_loop(lambda now: now[1] & (now[0] <= most), search_and_fit, state)[2]

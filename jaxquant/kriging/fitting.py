@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -30,13 +29,14 @@ class _Line(NamedTuple):
     low: Array
     high: Array
     length: Array
-    memory: Any
+    gradient: Array
+    inverse_hessian: Array
 
 
 def descend(
     loss: Callable[[Any], Array], start: Any, *, steps: Any = STEPS, tolerance: float = _TOLERANCE
 ) -> tuple[Any, Float[Array, ""]]:
-    """Minimize `loss` over a pytree by L-BFGS; returns the best parameters seen and their loss.
+    """Minimize `loss` over a pytree by BFGS; returns the best parameters seen and their loss.
 
     Stops after `steps` evaluations (traced or not), or when a step gains and promises less than
     `tolerance`.
@@ -56,21 +56,12 @@ def descend_keeping(
 ) -> tuple[Any, Float[Array, ""], Any]:
     """`descend`, keeping the best point's by-product of the loss, which is shaped like `blank`.
 
-    Optax gives the directions. The line search (weak Wolfe, which copes with kinks) shares the
-    loop with them, so the gradient is traced once, and batched fits wait on no inner loop.
+    The line search (weak Wolfe, which copes with kinks) shares the loop with the directions, so
+    the gradient is traced once, and batched fits wait on no inner loop.
     """
     flat, unravel = ravel_pytree(start)
     evaluate = jax.value_and_grad(lambda point: loss(unravel(point)), has_aux=True)
-    optimizer = optax.scale_by_lbfgs()
     zero, infinity = jnp.zeros((), flat.dtype), jnp.full((), jnp.inf, flat.dtype)
-
-    def turn(line: _Line, point: Array, value: Array, gradient: Array) -> _Line:
-        ascent, memory = optimizer.update(gradient, line.memory, point)
-        ascent = jnp.asarray(ascent)
-        length = jnp.minimum(1, _LONGEST_STEP / jnp.max(jnp.abs(ascent)))
-        return _Line(
-            point, value, -ascent, -jnp.sum(ascent * gradient), zero, infinity, length, memory
-        )
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, line, best, lowest = state
@@ -82,7 +73,7 @@ def descend_keeping(
         gain = jnp.where(accepted, line.value - value, 0)
         line = jax.lax.cond(
             accepted,
-            lambda: turn(line, point, value, gradient),
+            lambda: _turn(line, point, value, gradient),
             lambda: _bracket(line, value, fell),
         )
         promise = -line.slope * (line.length - line.low)
@@ -91,13 +82,36 @@ def descend_keeping(
         return count + 1, going, line, best, jnp.minimum(value, lowest)
 
     # A first line of no length makes the loop evaluate the start, and accept it.
+    still, eye = jnp.zeros_like(flat), jnp.eye(len(flat), dtype=flat.dtype)
     line = _Line(
-        flat, infinity, jnp.zeros_like(flat), zero, zero, infinity, zero, optimizer.init(flat)
+        flat, infinity, still, zero, zero, infinity, zero, still, jnp.stack([eye, 0 * eye])
     )
     *_, (best, product), lowest = jax.lax.while_loop(
         lambda state: (state[0] < steps) & state[1], step, (0, True, line, (flat, blank), infinity)
     )
     return unravel(best), lowest, product
+
+
+def _turn(line: _Line, point: Array, value: Array, gradient: Array) -> _Line:
+    """The line from an accepted point, in the direction of BFGS (Nocedal and Wright, eq. 6.17).
+
+    The inverse Hessian is kept in two parts: what is left of the identity, which is scaled anew at
+    each step as in L-BFGS, and what the steps have added. With so few parameters, whole matrices
+    take a third of the operations of that method's recursion.
+    """
+    move, change = point - line.origin, gradient - line.gradient
+    curvature = jnp.sum(move * change)
+    weight = jnp.where(curvature > 0, 1 / curvature, 0)
+    images = weight * jnp.sum(line.inverse_hessian * change[None, None], axis=2)
+    along = weight * (jnp.sum(images * change[None], axis=1) + jnp.arange(2, dtype=move.dtype))
+    half = (along[:, None] * move[None] / 2 - images)[:, :, None] * move[None, None]
+    parts = line.inverse_hessian + (half + half.mT)
+    square = jnp.sum(change**2)
+    scale = jnp.where(curvature > 0, curvature / square, jnp.minimum(1, jax.lax.rsqrt(square)))
+    direction = -jnp.sum((scale * parts[0] + parts[1]) * gradient[None], axis=1)
+    length = jnp.minimum(1, _LONGEST_STEP / jnp.max(jnp.abs(direction)))
+    slope, zero = jnp.sum(direction * gradient), jnp.zeros_like(value)
+    return _Line(point, value, direction, slope, zero, zero + jnp.inf, length, gradient, parts)
 
 
 def _bracket(line: _Line, value: Array, fell: Array) -> _Line:

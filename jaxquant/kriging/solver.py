@@ -37,6 +37,12 @@ class Solution(PyTree):
     weights: Float[Array, "N"]
     log_likelihood: Float[Array, ""]
 
+    @staticmethod
+    def blank(rows: int, terms: int, dtype: Any) -> "Solution":
+        """The solution in which nothing is observed."""
+        shapes = (rows, rows), (rows, terms), (terms, terms), (terms,), (rows,), ()
+        return Solution(*(jnp.zeros(shape, dtype) for shape in shapes))
+
     def mean(self, cross: Float[Array, "*q N"], basis: Float[Array, "*q p"]) -> Float[Array, "*q"]:
         """hᵀβ + tᵀw, for targets with basis h and (finite) covariance t with the observations."""
         return _dot(basis, self.coefficients) + _dot(cross, self.weights)
@@ -138,7 +144,8 @@ def _inverse_factor(matrix: Array) -> Array:
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         extra, _ = state
         raised = matrix + extra * jnp.eye(len(matrix), dtype=matrix.dtype) * matrix
-        factor = jax.lax.linalg.cholesky(raised, symmetrize_input=False)
+        # The transpose is the same matrix in LAPACK's order, which spares a copy.
+        factor = jax.lax.linalg.cholesky(raised.T, symmetrize_input=False)
         return 10 * (extra + _jitter(matrix)), factor
 
     _, factor = jax.lax.while_loop(
@@ -150,9 +157,11 @@ def _inverse_factor(matrix: Array) -> Array:
 
 
 def _invert_lower(factor: Array) -> Array:
-    """Forward substitution. A large matrix goes in halves, which skips the work on its zeros."""
+    """By substitution. A large matrix goes in halves, which skips the work on its zeros."""
     if len(factor) <= 256:
-        return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+        # LAPACK stores columns, so solving for the transpose spares a copy.
+        eye = jnp.eye(len(factor), dtype=factor.dtype)
+        return solve_triangular(factor, eye, trans="T", lower=True).T
     half = len(factor) // 2
     top, eye = _invert_lower(factor[:half, :half]), jnp.eye(len(factor) - half, dtype=factor.dtype)
     right = jnp.hstack([-_dot(factor[half:, :half], top), eye])

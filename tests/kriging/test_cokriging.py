@@ -102,10 +102,11 @@ def test_one_point_with_two_values_and_no_noise_gives_a_finite_fit():
     chex.assert_tree_all_finite(fit(REPEATED, Y, 0 * NOISE))
 
 
-def test_a_crossing_that_the_data_force_is_reported():
-    result = fit(y=truth(X) - [0, 2.5], noise=0 * NOISE)
-    assert result["crossing"] > 0.05
-    assert result["crossing"] == pytest.approx(-np.diff(result["mean"]).min(), abs=1e-3)
+def test_a_crossing_that_is_left_is_reported():
+    given = Hyperparameters([[0.3], [0.6]], [1.0, 0.1], [1.5])
+    model = cokriging(X, truth(X) - [0, 2.5], 0 * NOISE, given)
+    assert model.crossing == pytest.approx(2.5 - np.diff(truth(GRID)).min(), abs=0.01)
+    assert model.crossing == pytest.approx(-np.diff(model.predict_mean(GRID)).min(), abs=1e-3)
 
 
 def test_a_level_observed_nowhere_cannot_cross():
