@@ -133,15 +133,18 @@ class Auto(Algorithm):
         return [penalties.as_infinite(state.estimates[0], state.store.used)]
 
     def _lead(self, state: State, key: Array) -> tuple[Memory, Incumbent]:
-        """The simulated points with the lowest posterior means."""
+        """The simulated points with the lowest posterior means, and the answer."""
         model, store = state.memory.measures[0], state.store
         x = store.x[model.rows]
         mean, variance = model.local.predict(self.task.space.to_unit(x))
         mean = jnp.where(model.finite & self.task.space.feasible(x), mean, jnp.inf)
         order = lowest(mean, len(state.memory.leaders))
         order = jnp.where(mean[order] < jnp.inf, order, order[0])
-        best = Incumbent(x[order[0]], mean[order[0]], variance[order[0]])
-        return state.memory.replace(leaders=model.rows[order]), best
+        # A lucky point at a window's edge has no neighbours to correct it, so doubt counts against
+        # an answer. An error that all points share does not.
+        best = jnp.argmin(mean + ~self._mostly_shared(state) * jnp.sqrt(variance))
+        answer = Incumbent(x[best], mean[best], variance[best])
+        return state.memory.replace(leaders=model.rows[order]), answer
 
     def _candidates(self, state: State, key: Array) -> Float[Array, "q d"]:
         model = state.memory.measures[0].local

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquant._pytree import PyTree, select
+from jaxquant._pytree import PyTree
 from jaxquant.algorithms.auto import windows
 from jaxquant.algorithms.auto.smoother import Probes, Smoother
 from jaxquant.algorithms.auto.tail_model import Estimates, TailModel, fit_tail
@@ -68,6 +68,7 @@ class MeasureModel(PyTree):
             categorical=space.categorical,
             tied=space.tied,
         )
-        overview = select((store.size <= size) | focus.first, local, self.overview)
+        sees_all = (store.size <= size) | focus.first
+        overview = jax.lax.cond(sees_all, lambda: local, lambda: self.overview)
         finite = estimates.placed[0] & ~infinite[0]
         return MeasureModel(local, overview, windows.growth(local), rows[0], finite)

@@ -98,4 +98,5 @@ def lowest(values: Float[Array, "*batch n"], count: int) -> Int[Array, "*batch c
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
     least = values.min(axis=-1, keepdims=True)
     below = jnp.where(jnp.isfinite(least), least, 0) - values
-    return lax.top_k(below.astype(jnp.float32), count)[1]
+    # Without the barrier XLA merges the slices that follow into it, and then sorts everything.
+    return lax.optimization_barrier(lax.top_k(below.astype(jnp.float32), count))[1]

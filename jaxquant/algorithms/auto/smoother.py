@@ -5,12 +5,13 @@ Its variance follows from the slope of those order statistics in z. Sectioning w
 with a few tens of runs a point, no section reaches the tail.
 """
 
+import math
 from functools import partial
 from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import erf, erfinv
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float, Int
 
@@ -58,8 +59,8 @@ class Smoother(PyTree):
         level = 0.5 if goal.risk == "mean" else float(goal.loss_level)
         side = int(np.sign(level - 0.5)) if abs(level - 0.5) >= _NEAR_THE_MEDIAN else 0
         side = int(level >= 0.5) if goal.risk == "cvar" else side
-        numbers = (jnp.asarray(value, float) for value in (level, NormalDist().inv_cdf(level)))
-        return Smoother(*numbers, jnp.asarray(goal.threshold is None), goal.risk, side)  # type: ignore[call-arg, arg-type]
+        numbers = jnp.asarray(level, float), jnp.asarray(NormalDist().inv_cdf(level), float)
+        return Smoother(*numbers, jnp.asarray(goal.threshold is None), goal.risk, side)
 
     @property
     def parts(self) -> int:
@@ -97,7 +98,7 @@ class Smoother(PyTree):
         scores = self._scores(count)
         # Blom's approximation of the expected normal order statistics.
         levels = ((_ranks(scores, count) - 0.375) / (count + 0.25)).astype(scores.dtype)
-        expected = ndtri(levels)
+        expected = _normal_score(levels)
         centre, tail = _average(probes.values)
         errors = _standard_errors(
             self._drawn_in(probes.values, _FOR_ERRORS), levels, expected, count
@@ -112,7 +113,7 @@ class Smoother(PyTree):
         errors = errors.at[1].multiply(jnp.sqrt(jnp.maximum(own_share, 0.25)))
         # Runs that are too few to reach the level are stretched as if the losses were normal.
         if self.risk == "cvar":
-            largest = ndtri(1 - 0.625 / (count + 0.25)).astype(tail.dtype)
+            largest = _normal_score(1 - 0.625 / (count + 0.25)).astype(tail.dtype)
             gap = jnp.maximum(tail - centre, 0)
             stretch = jnp.maximum(norm.pdf(self.score) / (1 - self.level) / largest, 1)
         else:
@@ -171,7 +172,13 @@ def _average(probed: Float[Array, "2 grid"]) -> Float[Array, "2"]:
 
 
 def _ranks(scores: Array, count: Array) -> Array:
-    return jnp.clip(jnp.ceil(ndtr(scores) * count).astype(jnp.int32), 1, count)
+    levels = (1 + erf(scores / math.sqrt(2))) / 2
+    return jnp.clip(jnp.ceil(levels * count).astype(jnp.int32), 1, count)
+
+
+def _normal_score(levels: Array) -> Array:
+    """A fraction of the cost of `ndtri`, whose accuracy in the far tail no rank needs."""
+    return math.sqrt(2) * erfinv(2 * levels - 1)
 
 
 def _standard_errors(values: Array, levels: Array, scores: Array, count: Array) -> Array:

@@ -31,8 +31,8 @@ class Surrogate(PyTree):
         parts = self.local.parts
         errors, variances = _left_out(parts.solution)
         standardized = errors / jnp.sqrt(jnp.where(parts.window.used, variances, 1))
-        columns = parts.window.y - errors, standardized, parts.window.used
-        return Residuals(*(each.T for each in columns), ("centre", "gap")[: len(errors)])  # type: ignore[call-arg, arg-type]
+        predicted, names = parts.window.y - errors, ("centre", "gap")[: len(errors)]
+        return Residuals(predicted.T, standardized.T, parts.window.used.T, names)
 
     @jax.jit
     def _predict(self, unit: Array) -> tuple[Array, Array]:

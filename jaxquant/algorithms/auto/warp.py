@@ -54,5 +54,7 @@ class Warp(PyTree):
     def backward(self, mean: Array, gain: Array) -> tuple[Array, Array]:
         """The values, and the slope of this map at `mean + gain`, where improvements would be."""
         mean = jnp.clip(mean, -_LARGEST_LATENT, _LARGEST_LATENT)
-        slope = self.knee[:, None] * jnp.cosh(jnp.clip(mean + gain, 0, _LARGEST_LATENT))
-        return self.low[:, None] + self.knee[:, None] * jnp.sinh(mean), slope
+        # One exponential each: XLA's sinh and cosh take several kernels.
+        rise, steepness = jnp.exp(mean), jnp.exp(jnp.clip(mean + gain, 0, _LARGEST_LATENT))
+        sinh, cosh = (rise - 1 / rise) / 2, (steepness + 1 / steepness) / 2
+        return self.low[:, None] + self.knee[:, None] * sinh, self.knee[:, None] * cosh

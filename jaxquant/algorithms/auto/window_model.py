@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxquant._pytree import PyTree
 from jaxquant.kriging import kernels
-from jaxquant.kriging.fitting import descend, typical_lengthscale
+from jaxquant.kriging.fitting import descend_keeping, typical_lengthscale
 from jaxquant.kriging.solver import Solution, solve
 
 _dot = partial(jnp.matmul, precision="highest")
@@ -238,10 +238,11 @@ def fit_window(
 ) -> WindowModel:
     """Move the hyperparameters from `start` towards their posterior mode."""
 
-    def loss(hyperparameters: Hyperparameters) -> Array:
+    def loss(hyperparameters: Hyperparameters) -> tuple[Array, Solution]:
         solution = hyperparameters.decode(window, is_gap, crn).condition(window, crn)
-        return jnp.sum(ravel_pytree(hyperparameters)[0] ** 2) / 2 - solution.log_likelihood
+        prior = jnp.sum(ravel_pytree(hyperparameters)[0] ** 2) / 2
+        return prior - solution.log_likelihood, solution
 
-    fitted, _ = descend(loss, start, steps=steps, tolerance=_TOLERANCE)
-    process = fitted.decode(window, is_gap, crn)
-    return WindowModel(fitted, process, window, process.condition(window, crn))
+    blank = Solution.blank(len(window.y), 1, window.y.dtype)
+    fitted, _, solution = descend_keeping(loss, start, blank, steps, _TOLERANCE)
+    return WindowModel(fitted, fitted.decode(window, is_gap, crn), window, solution)

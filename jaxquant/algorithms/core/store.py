@@ -16,6 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxquant._pytree import PyTree
 
 COPY_BLOCK = 1024
+# Each padded size takes time to compile, so the steps are coarse while sorting is cheap.
+_SIZES = [2**power for power in (7, 10, *range(13, 31, 2))]
 
 
 class Store(PyTree):
@@ -146,8 +148,7 @@ def _equal(a: Array, b: Array) -> Array:
 
 
 def _padded_sizes(runs: int) -> list[int]:
-    """Sizes in steps of four: finer steps waste less sorting but take longer to compile."""
-    return [size for size in (64 * 4**power for power in range(12)) if 2 * size <= runs] + [runs]
+    return [size for size in _SIZES if 4 * size < runs] + [runs]
 
 
 def _append(log: Array, end: Array, outputs: Array, count: Array) -> Array:

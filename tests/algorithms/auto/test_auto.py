@@ -9,6 +9,9 @@ from scipy import optimize, stats
 
 import jaxquant as jq
 
+# So many optimizations repay the optimized compilation.
+pytestmark = pytest.mark.usefixtures("shipped_compiler")
+
 LEVEL, BUDGET = 0.9, 1_000
 Z = stats.norm.ppf(LEVEL)
 SQUARE = [(0, 1), (0, 1)]
@@ -157,7 +160,8 @@ def test_the_answer_goes_to_the_foot_of_a_cliff():
             rng.random(n) < chance
         )
 
-    assert 0.5 < np.median([plain(simulator, seed=seed).x[0] for seed in range(3)]) < 0.6
+    answers = [plain(simulator, seed=seed).x[0] for seed in range(9)]
+    assert np.median(answers) > 0.45 and max(answers) < 0.6
 
 
 def test_scarce_runs_buy_many_points_and_still_find_the_tail():
@@ -227,6 +231,18 @@ def test_the_best_of_more_points_than_a_window_holds_is_seen():
         outputs = np.resize(rng.normal(-9 * corner, size=8 * rows), algorithm.round_runs)
         state = algorithm.tell(state, jq.Requests(x, np.full(rows, 4)), outputs)
     assert 3 * rows > algorithm.pacing.shapes.window and algorithm.result(state).x.min() >= 0.9
+
+
+def test_a_lone_point_that_looks_a_little_better_is_not_the_answer():
+    algorithm = jq.auto(SQUARE, level=LEVEL, budget=BUDGET, crn=False)
+    rows, runs = algorithm.sizes.requests, 7
+    x = np.vstack([0.2 * np.random.default_rng(0).random((rows - 1, 2)), [1, 1]])
+    outputs = np.tile(stats.norm.ppf((np.arange(runs) + 0.5) / runs), (rows, 1))
+    outputs[-1] -= 0.02
+    told = jq.Requests(x, np.full(rows, runs)), np.resize(outputs, algorithm.round_runs)
+    result = algorithm.result(algorithm.tell(algorithm.init(0), *told))
+    assert result.surface.model.local.predict(x)[0].argmin() == rows - 1
+    assert result.x.max() <= 0.2
 
 
 def test_near_the_median_one_level_is_modelled():

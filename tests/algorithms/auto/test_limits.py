@@ -29,6 +29,7 @@ def solve(floor, runs):
 
 
 # The design often misses the smaller disc, most of which is too near the limit to pass the test.
+@pytest.mark.usefixtures("shipped_compiler")
 @pytest.mark.parametrize(("radius", "depth"), [(0.22, 0.11), (0.1, 0)])
 def test_the_answer_is_truly_feasible_and_on_the_cheap_side(radius, depth):
     results = solve(1 / SCORE - 6 * radius**2, 8)
@@ -38,6 +39,7 @@ def test_the_answer_is_truly_feasible_and_on_the_cheap_side(radius, depth):
     assert np.median(results.fun) < CENTRE.sum() - np.sqrt(2) * depth
 
 
+@pytest.mark.usefixtures("shipped_compiler")
 def test_a_limit_that_no_point_meets_is_reported_with_the_most_promising_point():
     results = solve(1.5 / SCORE, 3)
     assert (results.status == jq.Status.LIMIT_UNMET).all() and not results.feasible.any()
