@@ -3,8 +3,10 @@
 python -m benchmarks.startup      needs BoTorch; writes benchmarks/results/startup.json
 """
 
+import compileall
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -23,6 +25,7 @@ from benchmarks.speed.timing import CORES, in_new_process, timed
 from benchmarks.tables import RESULTS, markdown
 
 ROOT = Path(__file__).parents[1]
+ROUNDS = 5
 PROBLEM = {"bounds": [(0, 1)] * 3, "level": 0.95, "budget": 5_000, "key": 0}
 
 
@@ -69,12 +72,20 @@ def with_empty_cache(work: Callable[[], Any]) -> Any:
         return work()
 
 
-def measure() -> dict[str, float]:
+def measure_once() -> dict[str, float]:
     figures = with_empty_cache(partial(in_new_process, calls))
     figures["first_ask"] = with_empty_cache(partial(in_new_process, first_ask))
     figures["empty_cache"], figures["full_cache"] = with_empty_cache(quickstart)
     figures["botorch"] = in_new_process(botorch_runs.first_run)
-    return {name: round(value, 2) for name, value in figures.items()} | {"cores": CORES}
+    return figures
+
+
+def measure() -> dict[str, float]:
+    """Medians of rounds that each take all the times, since a machine's speed drifts."""
+    compileall.compile_dir(ROOT / "jaxquant", quiet=1)  # as pip does when it installs
+    rounds = [measure_once() for _ in range(ROUNDS)]
+    medians = {name: statistics.median(each[name] for each in rounds) for name in rounds[0]}
+    return {name: round(value, 2) for name, value in medians.items()} | {"cores": CORES}
 
 
 def table(figures: dict[str, float]) -> str:
@@ -83,7 +94,7 @@ def table(figures: dict[str, float]) -> str:
 
     botorch = f"BoTorch's {figures['botorch']:.2g} s"
     return markdown(
-        f"Start-up on {figures['cores']} cores, one measurement each",
+        f"Start-up on {figures['cores']} cores, medians of {ROUNDS} measurements",
         ["work", "time", "compared"],
         ["a first `minimize`: 3-D, 5,000 runs, empty cache", f"{figures['first']:.2g} s", ""],
         row("a second one, with an edited simulator", "edited", "first", "the first"),

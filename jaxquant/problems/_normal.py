@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float

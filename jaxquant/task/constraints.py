@@ -1,14 +1,14 @@
 """The forms that `constraint` may take, checked and reduced to linear rows and one function."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
-from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from jaxquant._pytree import as_argument
 from jaxquant._tracing import Live
@@ -16,7 +16,15 @@ from jaxquant.task.labels import Labels
 from jaxquant.task.linear import Linear
 from jaxquant.task.parameters import Choice, Parameters
 
-_Constraint: TypeAlias = Callable[[Any], Any] | LinearConstraint | NonlinearConstraint | Linear
+
+class SciPyConstraint(Protocol):
+    """A `LinearConstraint` or `NonlinearConstraint`, without the wait for `scipy.optimize`."""
+
+    lb: Any
+    ub: Any
+
+
+_Constraint: TypeAlias = Callable[[Any], Any] | SciPyConstraint | Linear
 ConstraintLike: TypeAlias = _Constraint | Sequence[_Constraint]
 
 _USE_LINEAR = "for an equality, use scipy.optimize.LinearConstraint(A, b, b)"
@@ -28,11 +36,14 @@ _USE_JAX = (
 
 def split_constraints(constraint: Any, dimension: int) -> tuple[Linear | None, list[Any]]:
     """The linear constraints, which are plain data, and the others, which hold code."""
+    if constraint is None:
+        return None, []
     given = constraint if isinstance(constraint, list | tuple) else [constraint]
-    linear = [each for each in given if isinstance(each, LinearConstraint | Linear)]
-    others = [each for each in given if not isinstance(each, LinearConstraint | Linear | None)]
+    data = scipy.optimize.LinearConstraint | Linear
+    linear = [each for each in given if isinstance(each, data)]
+    others = [each for each in given if not isinstance(each, data | None)]
     for each in others:
-        if not (callable(each) or isinstance(each, NonlinearConstraint)):
+        if not (callable(each) or isinstance(each, scipy.optimize.NonlinearConstraint)):
             hint = " A limit on an output goes in subject_to." * hasattr(each, "measure")
             raise TypeError(
                 "constraint must be a JAX function, a scipy.optimize.LinearConstraint or "
@@ -81,7 +92,7 @@ def as_function(constraints: list[Any], labels: Labels, dimension: int) -> Live 
 
 
 def _checked(constraint: Any, labels: Labels, like: jax.ShapeDtypeStruct) -> Partial:
-    is_scipy = isinstance(constraint, NonlinearConstraint)
+    is_scipy = isinstance(constraint, scipy.optimize.NonlinearConstraint)
     function = as_argument(constraint.fun if is_scipy else constraint)
     # Whole floats give the slope that leads to the feasible set, but only ints can be indices.
     for call in _with_floats, _with_ints:

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import optimize, sparse
 
 from jaxquant.task.polytope import Polytope
 
@@ -29,7 +29,9 @@ class Linear:
     upper: Float[np.ndarray, " m"]
 
     @staticmethod
-    def of(constraints: "Sequence[optimize.LinearConstraint | Linear]", dimension: int) -> "Linear":
+    def of(
+        constraints: "Sequence[scipy.optimize.LinearConstraint | Linear]", dimension: int
+    ) -> "Linear":
         """Check constraints and stack their rows."""
         parts = [_rows(constraint, dimension) for constraint in constraints]
         return Linear(*map(np.concatenate, zip(*parts, strict=True)))
@@ -102,16 +104,18 @@ class Linear:
                     break
         return x
 
-    def _lowest(self, cost: np.ndarray, bounds: Bounds, integer: Mask) -> optimize.OptimizeResult:
+    def _lowest(
+        self, cost: np.ndarray, bounds: Bounds, integer: Mask
+    ) -> "scipy.optimize.OptimizeResult":
         # The solver's tolerances are absolute, so it gets no tiny columns or rows.
         width = bounds[:, 1] - bounds[:, 0]
         scale = np.where(integer | (width == 0), 1, np.minimum(width, 1))
         matrix = self.matrix * scale
         size = _nonzero(abs(matrix).max(axis=1))
-        return optimize.milp(
+        return scipy.optimize.milp(
             cost,
             integrality=integer,
-            bounds=optimize.Bounds(*bounds.T / scale),
+            bounds=scipy.optimize.Bounds(*bounds.T / scale),
             constraints=(matrix / size[:, None], self.lower / size, self.upper / size),
             options={"time_limit": _SECONDS},
         )
@@ -128,9 +132,9 @@ class Linear:
         unit = max(least.max(), -most.min(), 1e-9)
         room = np.concatenate([upper - x, x - lower]) / _nonzero(np.tile(scale, 2)) / unit
         on_bound = np.tile((x == lower) | (x == upper), 2)
-        answer = optimize.milp(
+        answer = scipy.optimize.milp(
             np.where(on_bound, 1e3, 1),
-            bounds=optimize.Bounds(0, np.minimum(room, _FAR)),
+            bounds=scipy.optimize.Bounds(0, np.minimum(room, _FAR)),
             constraints=(np.hstack([matrix, -matrix]) / size[:, None], least / unit, most / unit),
         )
         return np.subtract(*np.split(answer.x, 2)) * unit * scale if answer.success else None
@@ -142,7 +146,7 @@ def _rows(constraint: Any, dimension: int) -> tuple[np.ndarray, np.ndarray, np.n
         matrix, *sides = constraint.matrix, constraint.lower, constraint.upper
     else:
         matrix, *sides = constraint.A, constraint.lb, constraint.ub
-    matrix = np.array(matrix.toarray() if sparse.issparse(matrix) else matrix, float, ndmin=2)
+    matrix = np.array(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, float, ndmin=2)
     lower, upper = (np.broadcast_to(np.asarray(side, float), len(matrix)) for side in sides)
     if matrix.shape[1] != dimension or not len(matrix):
         raise ValueError(

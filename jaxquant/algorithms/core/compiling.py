@@ -13,7 +13,14 @@ Tree = TypeVar("Tree")
 
 # These halve the wait for compiling and speed up small kernels, but slow down large ones. So they
 # serve only optimizations that are too small for the simulator's kernels to matter.
-CPU_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# Summing in a tree makes several kernels of one. Only long sums need its accuracy, and only a
+# simulator or a large budget has them.
+PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 SMALL_BUDGET = 20_000
 
 
@@ -39,12 +46,13 @@ def for_compiling(tree: Tree) -> Tree:
     return jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, Live | Labels))
 
 
-def compiler_options(algorithm: Any) -> dict[str, Any]:
+def compiler_options(algorithm: Any, holds_simulator: bool = True) -> dict[str, Any]:
+    small = algorithm.task.room <= SMALL_BUDGET
     # An algorithm that stores no runs fits no model, and its wait is mostly for the compiler.
-    large = algorithm.task.room > SMALL_BUDGET and algorithm.sizes.points
-    if large or jax.default_backend() != "cpu":
+    if (algorithm.sizes.points and not small) or jax.default_backend() != "cpu":
         return {}
-    return {name: value for name, value in CPU_OPTIONS.items() if is_known(name, value)}
+    options = CPU_OPTIONS | PLAIN_SUMS if small and not holds_simulator else CPU_OPTIONS
+    return {name: value for name, value in options.items() if is_known(name, value)}
 
 
 @functools.cache

@@ -78,7 +78,7 @@ def _batch(result: Any) -> list[tuple[str, str]]:
 
 def _estimate(value: Any, interval: Any) -> tuple[str, str]:
     """With enough significant digits to tell the ends of the interval apart."""
-    value, lower, upper = map(float, (value, *interval))
+    value, lower, upper = map(float, (value, *np.asarray(interval)))
     ratio = abs(value) / (upper - lower) if 0 < upper - lower < np.inf else 0.0
     digits = min(3 + int(np.log10(ratio)), 15) if 100 < ratio < np.inf else 5
     return f"{value:.{digits}g}", f"[{lower:.{digits}g}, {upper:.{digits}g}]"

@@ -15,12 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxquant._checks import Count, JaxSimulator, KeyLike, as_count, as_key
 from jaxquant._tracing import is_tracing, jitted
 from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.core.compiling import (
-    SMALL_BUDGET,
-    compiler_options,
-    for_compiling,
-    program,
-)
+from jaxquant.algorithms.core.compiling import compiler_options, for_compiling, program
 from jaxquant.algorithms.core.result import Result
 from jaxquant.runners.compiled import threads
 from jaxquant.runners.compiled.run import optimize
@@ -31,8 +26,9 @@ from jaxquant.task.labels import with_labels
 
 # An accelerator's default batch: at most so many optimizations, with states of so many bytes.
 BATCH_SIZE, BATCH_BYTES = 256, 2**28
-# A call costs the host about as much as a small optimization, so on a CPU it makes up to this many.
-IN_A_CALL = 8
+# A call costs the host about as much as a small optimization, so on a CPU it makes as many as have
+# this budget between them.
+BUDGET_OF_A_CALL = 2**15
 
 
 def replicate(
@@ -80,9 +76,9 @@ def replicate(
         batch_size = 1 if on_cpu else _accelerator_batch(algorithm, share)
     batch_size = min(as_count("batch_size", batch_size), share)
     stride, count = devices * batch_size, 1
-    if on_cpu and mesh is None and batch_size == 1 and algorithm.task.room <= SMALL_BUDGET:
-        stride = int(np.clip(runs // (8 * workers), 1, IN_A_CALL))  # keeps the workers even
-        count = IN_A_CALL
+    if on_cpu and mesh is None and batch_size == 1:
+        count = max(BUDGET_OF_A_CALL // algorithm.task.room, 1)
+        stride = int(np.clip(runs // (8 * workers), 1, count))  # keeps the workers even
     arguments = *job, (np.int32(stride) if count > 1 else None)
     layout = {"batch_size": batch_size, "mesh": mesh, "count": count}
 

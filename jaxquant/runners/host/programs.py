@@ -11,6 +11,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from threading import Event
 from typing import Any, NamedTuple
 
 import jax
@@ -46,13 +47,18 @@ def call(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def prepare(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> tuple[Any, Any]:
-    """The program for these arguments, from leaves to leaves, and the structure of its outputs."""
+def prepare(
+    function: Callable[..., Any], algorithm: Any, *arguments: Any, traced: Event | None = None
+) -> tuple[Any, Any]:
+    """The program for these arguments, from leaves to leaves, and the structure of its outputs.
+
+    If it has to be compiled, `traced` is set when Python's share of that work is done.
+    """
     leaves, structure = jax.tree.flatten((algorithm, *arguments))
     kinds = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
     in_precision = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
     shapes = tuple((kind.shape, in_precision(kind.dtype)) for kind in kinds)
-    options = tuple(sorted(compiler_options(algorithm).items()))
+    options = tuple(sorted(compiler_options(algorithm, holds_simulator=False).items()))
     signature = Signature(function, structure, shapes, options, _configuration())
     while True:
         mine: Future = Future()
@@ -62,7 +68,7 @@ def prepare(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> tu
             while len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
         if future is mine:
-            _fulfil(mine, signature)
+            _fulfil(mine, signature, traced or Event())
         if (program := future.result()) is not None:
             return program
 
@@ -94,11 +100,11 @@ def _configuration() -> str:
     return repr(list(jax.config.values.values()))
 
 
-def _fulfil(future: Future, signature: Signature) -> None:
+def _fulfil(future: Future, signature: Signature, traced: Event) -> None:
     """After an error or Ctrl-C, those who wait get None, and try for themselves."""
     program = None
     try:
-        program = _load_or_compile(signature)
+        program = _load_or_compile(signature, traced)
     finally:
         if program is None:
             with _lock:
@@ -106,21 +112,21 @@ def _fulfil(future: Future, signature: Signature) -> None:
         future.set_result(program)
 
 
-def _load_or_compile(signature: Signature) -> tuple[Any, Any]:
+def _load_or_compile(signature: Signature, traced: Event) -> tuple[Any, Any]:
     traces: list[Any] = []
     try:
         path = disk.locate(repr(_describe(signature, traces)))
     except _Foreign:
         path = None
     if path is None:
-        return _compile(signature)
+        return _compile(signature, traced)
     device = jax.config.jax_default_device or jax.devices()[0]  # type: ignore[attr-defined]
     if (program := disk.load(path, traces, [device])) is None:
-        disk.store(path, traces, *(program := _compile(signature)))
+        disk.store(path, traces, *(program := _compile(signature, traced)))
     return program
 
 
-def _compile(signature: Signature) -> tuple[Any, Any]:
+def _compile(signature: Signature, traced: Event) -> tuple[Any, Any]:
     structures = []
 
     def flat(*leaves: Any) -> list[Any]:
@@ -130,6 +136,7 @@ def _compile(signature: Signature) -> tuple[Any, Any]:
 
     flat.__name__ = signature.function.__name__
     lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in signature.shapes))
+    traced.set()
     return lowered.compile(dict(signature.options)), structures[0]
 
 

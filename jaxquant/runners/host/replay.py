@@ -1,6 +1,7 @@
 """An algorithm's state as a function of the record, so that the record alone can restore it."""
 
 import functools
+import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -74,17 +75,23 @@ class Replayer:
     def prepare(self, asynchronous: bool, wait: bool = False) -> None:
         """Compile on two other threads what will be needed once the design is simulated."""
         algorithm, told, pending = self.traced, self._told([], SHARED, self.plain), self._out([])
-        compiler_options(algorithm)  # or each thread would find out for itself
+        compiler_options(algorithm, holds_simulator=False)  # or each thread would probe XLA
+        # Threads that trace hinder each other, so the program that compiles longest goes first.
+        traced = threading.Event()
 
         def learning() -> Iterator[Any]:
-            yield (state := programs.output_shapes(_init, algorithm, self.key))
-            yield programs.prepare(_tell, algorithm, state, *told)
-            yield programs.prepare(_result, algorithm, state)
+            try:
+                yield (state := programs.output_shapes(_init, algorithm, self.key))
+                yield programs.prepare(_tell, algorithm, state, *told, traced=traced)
+            finally:
+                traced.set()
 
         def asking() -> Iterator[Any]:
-            yield (state := programs.output_shapes(_init, algorithm, self.key))
+            yield traced.wait()
+            state = programs.output_shapes(_init, algorithm, self.key)
             for out in [pending, None] if asynchronous else [None]:
                 yield programs.prepare(_ask, algorithm, state, out, np.int32(0))
+            yield programs.prepare(_result, algorithm, state)
 
         for steps in learning, asking:
             if wait:

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import sparse
-from scipy.spatial.distance import cdist
 
 Vector = Float[np.ndarray, " _"]
 Pairs = Bool[np.ndarray, "n n"]
@@ -56,7 +55,7 @@ def solve(
         clarabel.NonnegativeConeT(len(limits) - equalities - sum(balls)),
         *map(clarabel.SecondOrderConeT, balls),
     ]
-    quadratic, matrix = sparse.diags(curvature, format="csc"), sparse.csc_matrix(matrix)
+    quadratic, matrix = scipy.sparse.diags(curvature, format="csc"), scipy.sparse.csc_matrix(matrix)
     solution = clarabel.DefaultSolver(quadratic, cost, matrix, limits, cones, settings).solve()
     status = str(solution.status).removeprefix("Almost")
     if status == "PrimalInfeasible":
@@ -97,7 +96,7 @@ def solve_in_rounds(
 
 def starting_pairs(x: Float[np.ndarray, "n d"]) -> Pairs:
     """Pair each point with its neighbours, and with a few far-flung points that bound its slope."""
-    distances, count = cdist(x, x), 2 * x.shape[1] + 2
+    distances, count = scipy.spatial.distance.cdist(x, x), 2 * x.shape[1] + 2
     pairs = np.zeros(distances.shape, bool)
     np.put_along_axis(pairs, _largest(-distances, count + 1), True, axis=1)
     hubs = [distances[0].argmax()]
@@ -111,7 +110,7 @@ def starting_pairs(x: Float[np.ndarray, "n d"]) -> Pairs:
 def differences(pairs: Pairs) -> Any:
     """Return the sparse matrix that takes values g to g_i - g_j, one row a pair (i, j)."""
     first, second = np.nonzero(pairs)
-    identity = sparse.identity(len(pairs), format="csr")
+    identity = scipy.sparse.identity(len(pairs), format="csr")
     return identity[first] - identity[second]
 
 

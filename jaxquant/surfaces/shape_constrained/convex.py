@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import linalg, sparse
 
 from jaxquant._checks import (
     ArrayLike,
@@ -163,16 +163,18 @@ def _constraints(
     """Return the matrix, limits and cones that ask for convexity on `pairs`, and for the rest."""
     (n, d), (first, second) = x.shape, np.nonzero(pairs)
     places = np.repeat(np.arange(len(first)), d), (first[:, None] * d + np.arange(d)).ravel()
-    steps = sparse.coo_matrix(((x[second] - x[first]).ravel(), places), (len(first), n * d))
+    steps = scipy.sparse.coo_matrix(((x[second] - x[first]).ravel(), places), (len(first), n * d))
     blocks, limits = [[programs.differences(pairs), steps]], [np.zeros(len(first))]
     if increasing:
-        blocks.append([None, -sparse.identity(n * d)])
+        blocks.append([None, -scipy.sparse.identity(n * d)])
         limits.append(np.zeros(n * d))
     if stretch is not None:  # (1, stretch ξ_i) lies in a second-order cone
-        blocks.append([None, sparse.kron(sparse.identity(n), np.eye(d + 1, d, -1) * stretch)])
+        blocks.append(
+            [None, scipy.sparse.kron(scipy.sparse.identity(n), np.eye(d + 1, d, -1) * stretch)]
+        )
         limits.append(np.tile(np.eye(d + 1)[0], n))
     balls = () if stretch is None else (d + 1,) * n
-    return sparse.bmat(blocks, format="csc"), np.concatenate(limits), balls
+    return scipy.sparse.bmat(blocks, format="csc"), np.concatenate(limits), balls
 
 
 def _excess(x: np.ndarray, values: Vector, slopes: Vector) -> Float[np.ndarray, "n n"]:
@@ -185,7 +187,7 @@ def _free_directions(x: np.ndarray, touching: Pairs) -> Float[np.ndarray, "n k"]
     """Return a basis of the values that are affine on the points that each plane touches."""
     bending = np.zeros(touching.shape)
     for piece in np.unique(touching, axis=0):
-        affine = linalg.orth(np.column_stack([np.ones(piece.sum()), x[piece]]))
+        affine = scipy.linalg.orth(np.column_stack([np.ones(piece.sum()), x[piece]]))
         bending[np.ix_(piece, piece)] += np.identity(len(affine)) - affine @ affine.T
     eigenvalues, directions = np.linalg.eigh(bending)
     return directions[:, eigenvalues < 1e-8]
@@ -200,7 +202,7 @@ def _envelope(offsets: np.ndarray, values: Vector, rounding: Vector) -> float:
     if np.any((steps.min(axis=1) > margin) | (steps.max(axis=1) < -margin)):
         return np.inf
     means = np.vstack([np.ones(n), steps, -steps])
-    matrix = sparse.vstack([sparse.csr_matrix(means), -sparse.identity(n)])
+    matrix = scipy.sparse.vstack([scipy.sparse.csr_matrix(means), -scipy.sparse.identity(n)])
     limits = np.concatenate([[1], margin, margin, np.zeros(n)])
     cost = (values - values.min()) / (np.ptp(values) or 1)
     shares = programs.solve(np.zeros(n), cost, matrix, limits, equalities=1)

@@ -3,9 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import cdist
 
 from jaxquant._checks import (
     ArrayLike,
@@ -73,7 +72,10 @@ def fit_lipschitz(
 def _fit(points: np.ndarray, output: Output, lipschitz: float) -> Float[np.ndarray, "2 n"]:
     """Return one output's values and variances."""
     # No fitted difference passes the data's range, and far larger limits would upset the solver.
-    allowed = np.minimum(cdist(points, points) * lipschitz / output.scale, np.ptp(output.y) + 1)
+    allowed = np.minimum(
+        scipy.spatial.distance.cdist(points, points) * lipschitz / output.scale,
+        np.ptp(output.y) + 1,
+    )
 
     def fit_values(pairs: Pairs, rough: bool) -> Vector | None:
         cost, matrix = -output.weights * output.y, programs.differences(pairs)
@@ -83,7 +85,9 @@ def _fit(points: np.ndarray, output: Output, lipschitz: float) -> Float[np.ndarr
         return values[:, None] - values - allowed
 
     values = programs.solve_in_rounds(fit_values, excess, programs.starting_pairs(points))
-    count, groups = connected_components(excess(values) > -TOUCHING, directed=False)
+    count, groups = scipy.sparse.csgraph.connected_components(
+        excess(values) > -TOUCHING, directed=False
+    )
     variances = output.variances(values, np.eye(count)[groups])
     return np.stack([output.centre + output.scale * values, variances])
 

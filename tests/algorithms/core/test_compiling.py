@@ -1,4 +1,5 @@
 import jax
+import numpy as np
 
 from jaxquant.algorithms.core.compiling import SMALL_BUDGET, compiler_options, is_known, program
 from tests.toy import random_search
@@ -23,6 +24,14 @@ def test_only_a_small_budget_gets_the_options():
     small, large = search(SMALL_BUDGET), search(SMALL_BUDGET + 1)
     assert "xla_backend_optimization_level" in compiler_options(small)
     assert not compiler_options(large)
+
+
+def test_a_simulator_and_a_large_budget_keep_their_accurate_sums():
+    small, large = search(SMALL_BUDGET), search(SMALL_BUDGET + 1)
+    assert "xla_disable_hlo_passes" in compiler_options(small, holds_simulator=False)
+    assert not compiler_options(large, holds_simulator=False)
+    total = program(lambda algorithm, terms: terms.sum())(small, np.full(10**6, 0.1, np.float32))
+    np.testing.assert_allclose(total, 1e5, rtol=1e-5)
 
 
 def test_a_program_works_alone_and_under_transformations():

@@ -104,7 +104,7 @@ def test_ctrl_c_carries_the_finished_runs(monkeypatch):
 
     monkeypatch.setattr(Bar, "add", interrupt)
     with pytest.raises(KeyboardInterrupt) as caught:
-        jq.replicate(search(), LOSS, 3, runs=1000, workers=2)
+        jq.replicate(search(), LOSS, 3, runs=130, workers=2)
     assert_close(caught.value.result, one_by_one(3, 4 * 8))  # four calls of eight runs
 
 
