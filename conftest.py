@@ -14,6 +14,10 @@ from jaxtyping import AbstractArray, install_import_hook
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time goes into compiling, not running.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # later releases have only the code generator that takes longer
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 SHIPPED_OPTIONS = {}
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

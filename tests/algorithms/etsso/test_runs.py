@@ -116,7 +116,6 @@ def test_the_ladder_runs_to_either_tail():
     assert (tail < near_median).all()
 
 
-@pytest.mark.usefixtures("shipped_compiler")
 def test_one_level_batched_with_a_failing_run_among_good_ones():
     def loss(broken, key, x):
         return jnp.where(broken, jnp.nan, (x[0] - 0.3) ** 2 + 0.01 * jax.random.normal(key))
