@@ -32,6 +32,8 @@ def build(method: Any, bounds: Any, **options: Any) -> Algorithm:
         hint = f" Did you mean {close[0]!r}?" if close else ""
         if name in inspect.signature(auto).parameters:
             hint = " method='auto' takes it."
+        if name in ("executor", "workers", "n_jobs"):
+            hint = " For workers, pass jaxquant.external(fn, executor=...) as the simulator."
         raise TypeError(
             f"method {method!r} has no option {name!r}.{hint} Its options are {', '.join(known)}."
         )

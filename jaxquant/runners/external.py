@@ -76,7 +76,10 @@ def _hint(signature: inspect.Signature, given: int) -> str:
         return "fn(rng, x, n) needs batched=True"
     if missing:
         bound = ", ".join(f"{name}=..." for name in missing)
-        return f"give it the rest with functools.partial(fn, {bound})"
+        return (
+            "the whole decision comes as one argument, which is a dict if the parameters have "
+            f"names. Give it further data with functools.partial(fn, {bound})"
+        )
     if len(parameters) == 2:
         return "fn(rng, x) needs batched=False"
     return "it must take a NumPy generator, from which it draws, and then the decision"

@@ -56,12 +56,19 @@ def as_outputs(values: Any, n: int, wanted: Sequence[str | None]) -> Columns:
         return {}
     parts = named_parts(values)
     check_names(parts, wanted)
-    return {name: _as_column(name, part, n) for name, part in parts.items()}
+    columns = {name: _as_column(name, part, n) for name, part in parts.items()}
+    # One run, copied n times, would pass for n that agree.
+    if n > 1 and all(map(_is_single, parts.values())) and not failed_runs(columns, n, wanted).any():
+        raise ValueError(
+            f"expected n={n} runs, got one number for each output, as from a single run: "
+            "give a list of n dicts, or a dict with n numbers for each output that varies"
+        )
+    return columns
 
 
 def check_names(names: Collection[str | None], wanted: Sequence[str | None]) -> None:
     """Refuse outputs that lack one that a measure names."""
-    listed = "one unnamed output" if None in names else ", ".join(map(repr, names))
+    listed = "an output without a name" if None in names else ", ".join(map(repr, names))
     for name in wanted:
         if name is None and len(names) > 1:
             raise ValueError(
@@ -109,6 +116,10 @@ def _as_column(name: str | None, values: Any, n: int) -> Float[np.ndarray, " n"]
         f"expected {n} outputs{'' if name is None else f' in {name!r}'}, one for each of the "
         f"n={n} runs, got shape {column.shape}. Give None for a run that failed."
     )
+
+
+def _is_single(values: Any) -> bool:
+    return as_numbers("an output", values).ndim == 0
 
 
 def _is_time(value: Any) -> bool:

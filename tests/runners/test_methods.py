@@ -101,3 +101,16 @@ def test_sizes_past_the_limits_are_refused_before_any_state_exists(method, huge,
     monkeypatch.delattr("jaxquant.algorithms.core.algorithm.Algorithm.init")
     with pytest.raises(ValueError, match=next(iter(huge))):
         jq.Study(**{"bounds": BOX, "level": 0.9, "budget": 1e6, "key": 0, "method": method} | huge)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "hint"),
+    [
+        ((BOX, LOSS), {}, r"wrong order: write minimize\(simulator, bounds\)"),
+        ((BOX, jq.external(many_runs, batched=True)), {}, "wrong order"),
+        ((LOSS, BOX), {"workers": 2}, r"external\(fn, executor=...\)"),
+    ],
+)
+def test_a_newcomers_slips_get_the_fix(arguments, options, hint):
+    with pytest.raises(TypeError, match=hint):
+        jq.minimize(*arguments, level=0.9, budget=500, key=0, **options)

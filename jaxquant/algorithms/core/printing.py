@@ -21,11 +21,21 @@ def limit_text(limit: Any) -> str:
         if np.ndim(limit.value):
             return f"{limit.limit}: met in {np.count_nonzero(limit.met):,} of {limit.met.size:,}"
         value, interval = _estimate(limit.value, limit.interval)
-        return (
-            f"{limit.limit}: {value} in {interval}, {'met' if limit.met else 'not shown to hold'}"
+        verdict = (
+            "met" if limit.met else "seems broken" if is_beyond(limit) else "not shown to hold"
         )
+        return f"{limit.limit}: {value} in {interval}, {verdict}"
     except _NO_VALUES:
         return f"LimitResult(value={limit.value!r}, ...)"
+
+
+def is_beyond(limit: Any) -> np.ndarray:
+    """Whether the whole of a limit's interval breaks it, in each optimization."""
+    (lower, upper), threshold = (
+        np.moveaxis(np.asarray(limit.interval), -1, 0),
+        np.asarray(limit.threshold),
+    )
+    return np.asarray(lower > threshold if limit.side == "<=" else upper < threshold)
 
 
 def _one(result: Any) -> list[tuple[str, str]]:

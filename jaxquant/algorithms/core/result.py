@@ -160,13 +160,13 @@ class Result(PyTree):
         status = np.asarray(self.status)
         messages = np.empty(status.shape, object)
         bounded = np.asarray(np.isfinite(self.interval).all(axis=-1))
-        limits = [(each, np.asarray(each.met), np.asarray(each.interval)) for each in self.limits]
+        limits = [(each, np.asarray(each.met), printing.is_beyond(each)) for each in self.limits]
         for index in np.ndindex(status.shape):
             code = Status(int(status[index]))
             unmet = [
                 str(each.limit)
-                for each, met, ends in limits
-                if not met[index] and (code != Status.LIMIT_UNMET or _beyond(each, ends[index]))
+                for each, met, beyond in limits
+                if not met[index] and (code != Status.LIMIT_UNMET or beyond[index])
             ]
             messages[index] = MESSAGES[code].format(limits=" and ".join(unmet))
             if code == Status.FINISHED and not bounded[index]:
@@ -198,8 +198,3 @@ class Result(PyTree):
 
     def __repr__(self) -> str:
         return printing.result_text(self)
-
-
-def _beyond(limit: LimitResult, ends: np.ndarray) -> bool:
-    threshold = np.asarray(limit.threshold).flat[0]
-    return bool(ends[0] > threshold if limit.side == "<=" else ends[1] < threshold)

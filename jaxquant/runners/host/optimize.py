@@ -136,6 +136,10 @@ def _optimize(
     began, asynchronous = monotonic(), as_flag("asynchronous", asynchronous)
     if "direction" in options:
         raise TypeError(f"{direction} takes no direction: call minimize or maximize")
+    if callable(bounds) or isinstance(bounds, External):
+        raise TypeError(
+            f"the arguments are in the wrong order: write {direction}(simulator, bounds)"
+        )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function callback(result), got {callback!r}")
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):

@@ -125,7 +125,9 @@ class Settings:
     def _problem(self) -> dict[str, Any]:
         header = self.to_json()
         bounds = header["bounds"]
-        named = {"method": self.method, "key": self.key, "the key's generator": self.key_impl}
+        # A small int is the last word of its key, and is shown as the user wrote it.
+        key = self.key if any(self.key[:-1]) else self.key[-1]
+        named = {"method": self.method, "key": key, "the key's generator": self.key_impl}
         named["bounds"] = list(bounds.items()) if isinstance(bounds, dict) else bounds
         return named | header["options"] | dict.fromkeys(header["functions"], "a function")
 

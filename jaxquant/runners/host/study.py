@@ -45,6 +45,10 @@ class Request:
     _point: bytes = dataclasses.field(repr=False)  # x as it was: a simulator may write to x
     params: Any = dataclasses.field(default=None, compare=False, repr=False)
 
+    def __repr__(self) -> str:
+        point = f"params={self.params}" if isinstance(self.params, dict) else f"x={self.x!r}"
+        return f"Request({point}, n={self.n}, seed={self.seed}, start={self.start})"
+
 
 class Study:
     """An optimization that hands out requests, and takes their outputs whenever they are ready.

@@ -45,6 +45,7 @@ def test_a_limit_that_no_point_meets_is_reported_with_the_most_promising_point()
     assert (results.status == jq.Status.LIMIT_UNMET).all() and not results.feasible.any()
     assert np.linalg.norm(results.x - CENTRE, axis=1).max() < 0.15
     assert "No point seems to meet Quantile('load', 0.9) <= 1" in results.message[0]
+    assert str(jax.tree.map(lambda leaf: leaf[0], results).limits[0]).endswith(", seems broken")
 
 
 def test_maximizing_over_integers_with_a_probability_and_common_random_numbers():

@@ -153,3 +153,17 @@ def test_runs_that_the_user_has_are_pooled_and_cost_no_budget():
 def test_bad_earlier_runs_are_refused(x, values, complaint):
     with pytest.raises(ValueError, match=complaint):
         study().add(x, values)
+
+
+def test_one_run_does_not_pass_for_a_whole_request():
+    named = study(level=None, objective=jq.Quantile("wait", 0.9))
+    request, other, *_ = named.ask()
+    with pytest.raises(ValueError, match=f"expected n={request.n} runs, got one number for each"):
+        named.tell(request, {"cost": 3.0, "wait": 0.0})
+    named.tell(request, {"cost": 3.0, "wait": np.zeros(request.n)})
+    assert named.ask()[0] == other
+
+
+def test_a_request_prints_its_named_decision():
+    request = jq.Study({"speed": (0, 1)}, **TOY).ask()[0]
+    assert repr(request).startswith(f"Request(params={request.params}, n={request.n}, ")
