@@ -31,10 +31,8 @@ def limit_text(limit: Any) -> str:
 
 def is_beyond(limit: Any) -> np.ndarray:
     """Whether the whole of a limit's interval breaks it, in each optimization."""
-    (lower, upper), threshold = (
-        np.moveaxis(np.asarray(limit.interval), -1, 0),
-        np.asarray(limit.threshold),
-    )
+    lower, upper = np.moveaxis(np.asarray(limit.interval), -1, 0)
+    threshold = np.asarray(limit.threshold)
     return np.asarray(lower > threshold if limit.side == "<=" else upper < threshold)
 
 

@@ -30,6 +30,7 @@ from jaxquant.runners.host.units import Points, Units, in_users_units
 from jaxquant.task.labels import with_labels
 
 PENDING_ROWS = 128  # the requests out that an algorithm is shown: the latest, if there are more
+_PATIENCE = 30  # seconds that one compiling thread waits for the other, which may never begin
 
 
 class Position(NamedTuple):
@@ -87,7 +88,7 @@ class Replayer:
                 traced.set()
 
         def asking() -> Iterator[Any]:
-            yield traced.wait()
+            yield traced.wait(_PATIENCE)
             state = programs.output_shapes(_init, algorithm, self.key)
             for out in [pending, None] if asynchronous else [None]:
                 yield programs.prepare(_ask, algorithm, state, out, np.int32(0))
