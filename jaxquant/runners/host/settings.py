@@ -127,7 +127,11 @@ class Settings:
         bounds = header["bounds"]
         # A small int is the last word of its key, and is shown as the user wrote it.
         key = self.key if any(self.key[:-1]) else self.key[-1]
-        named = {"method": self.method, "key": key, "the key's generator": self.key_impl}
+        named: dict[str, Any] = {
+            "method": self.method,
+            "key": key,
+            "the key's generator": self.key_impl,
+        }
         named["bounds"] = list(bounds.items()) if isinstance(bounds, dict) else bounds
         return named | header["options"] | dict.fromkeys(header["functions"], "a function")
 
