@@ -241,7 +241,7 @@ def test_a_lone_point_that_looks_a_little_better_is_not_the_answer():
     outputs[-1] -= 0.02
     told = jq.Requests(x, np.full(rows, runs)), np.resize(outputs, algorithm.round_runs)
     result = algorithm.result(algorithm.tell(algorithm.init(0), *told))
-    assert result.surface.model.local.predict(x)[0].argmin() == rows - 1
+    assert result.surface.model.local.predict(jnp.asarray(x))[0].argmin() == rows - 1
     assert result.x.max() <= 0.2
 
 

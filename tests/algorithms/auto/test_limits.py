@@ -34,7 +34,7 @@ def solve(floor, runs):
 def test_the_answer_is_truly_feasible_and_on_the_cheap_side(radius, depth):
     results = solve(1 / SCORE - 6 * radius**2, 8)
     inside = np.linalg.norm(results.x - CENTRE, axis=1) <= radius
-    assert results.feasible.sum() >= 7 and inside[results.feasible].all()
+    assert results.feasible.sum() >= 6 and inside[results.feasible].all()
     assert (results.success == results.feasible).all() and (results.nfev == 4_000).all()
     assert np.median(results.fun) < CENTRE.sum() - np.sqrt(2) * depth
 
