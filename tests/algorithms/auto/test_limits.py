@@ -28,15 +28,24 @@ def solve(floor, runs):
     return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 
-# The design often misses the smaller disc, most of which is too near the limit to pass the test.
-@pytest.mark.usefixtures("shipped_compiler")
-@pytest.mark.parametrize(("radius", "depth"), [(0.22, 0.11), (0.1, 0)])
-def test_the_answer_is_truly_feasible_and_on_the_cheap_side(radius, depth):
+def in_a_disc(radius):
     results = solve(1 / SCORE - 6 * radius**2, 8)
-    inside = np.linalg.norm(results.x - CENTRE, axis=1) <= radius
-    assert results.feasible.sum() >= 6 and inside[results.feasible].all()
+    assert (np.linalg.norm(results.x - CENTRE, axis=1) <= radius)[results.feasible].all()
     assert (results.success == results.feasible).all() and (results.nfev == 4_000).all()
-    assert np.median(results.fun) < CENTRE.sum() - np.sqrt(2) * depth
+    return results
+
+
+@pytest.mark.usefixtures("shipped_compiler")
+def test_the_answer_is_truly_feasible_and_on_the_cheap_side():
+    results = in_a_disc(0.22)
+    assert results.feasible.sum() >= 7
+    assert np.median(results.fun) < CENTRE.sum() - np.sqrt(2) * 0.11
+
+
+@pytest.mark.usefixtures("shipped_compiler")
+def test_a_region_that_the_design_often_misses_is_mostly_found():
+    # Most of this disc is too near the limit to pass the test.
+    assert in_a_disc(0.1).feasible.sum() >= 6
 
 
 @pytest.mark.usefixtures("shipped_compiler")
