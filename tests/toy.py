@@ -84,3 +84,26 @@ def random_search(
 ):
     options = {name: value for name, value in locals().items() if name not in ("reps", "capacity")}
     return RandomSearch(make_task(as_space(options.pop("bounds")), **options), reps, capacity)
+
+
+class Rungs(Algorithm):
+    """Spends its search at the first of the given points, and then has them all tested."""
+
+    x: jax.Array
+    n: jax.Array
+
+    @property
+    def sizes(self):
+        return Sizes(len(self.x) + 1, 1, self.task.room, 1)
+
+    def initial_design(self, key):
+        return Requests(jnp.asarray(self.x[:1, None], float), self.task.search_budget[None])
+
+    def propose(self, state, key):
+        return self.initial_design(key)
+
+    def update(self, state, told, key):
+        return (), Incumbent(state.store.x[0], 0.0, 0.0)
+
+    def finalists(self, state):
+        return Requests(self.x[:, None], self.n)

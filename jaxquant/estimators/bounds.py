@@ -8,11 +8,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxquant.estimators.intervals import _binomial, _hall_pivots
+from jaxquant.estimators.intervals import _binomial, _order_interval
 from jaxquant.estimators.order import order_statistics, rank
-from jaxquant.estimators.risk import excess_over
+from jaxquant.estimators.risk import excess_over, sample_quantile
 
 _HALVINGS = 40
+# The run that a sample has missed lies so many times its skewness as far out as its farthest.
+# With this, an upper bound on a lognormal mean with σ = 2 misses 1 time in 20 from 400 runs on.
+_UNSEEN = 7.0
 
 
 def quantile_bounds(
@@ -27,6 +30,14 @@ def quantile_bounds(
     found = order_statistics(jnp.where(valid, values, jnp.inf), jnp.clip(ranks, 1, len(values)))
     found = jnp.where(ranks < 1, -jnp.inf, jnp.where(ranks > count, jnp.inf, found))
     return found[0], found[1:]
+
+
+def quantile_ends(
+    values: Float[Array, " n"], valid: Bool[Array, " n"], level: Array, error: Array
+) -> tuple[Float[Array, ""], Float[Array, "2"]]:
+    """The quantile, and the interval of `quantile_interval`, whose two ends share `error`."""
+    value = sample_quantile(values, valid, level[None])[0]
+    return value, _order_interval(values, valid, level, error)
 
 
 def probability_bounds(
@@ -52,23 +63,39 @@ def probability_bounds(
 def mean_bounds(
     values: Float[Array, " n"], valid: Bool[Array, " n"], error: Array
 ) -> tuple[Float[Array, ""], Float[Array, "2"]]:
-    """The mean, and asymptotic bounds: Student's, with Hall's (1992) correction for skewness."""
-    count = valid.sum().astype(values.dtype)
-    finite = valid & jnp.isfinite(values)
-    # Measured from one of them, equal values have exactly that value for their mean.
-    first = jnp.where(finite.any(), values[jnp.argmax(finite)], 0)
-    offsets = jnp.where(finite, values - first, 0)
-    scale = jnp.where(abs(offsets).max() > 0, abs(offsets).max(), 1)  # keeps the cubes in range
-    mean = jnp.sum(offsets / scale) / count
-    centred = jnp.where(finite, offsets / scale - mean, 0)
-    squares = jnp.sum(centred**2)
-    safe_squares = jnp.where(squares > 0, squares, 1)
-    deviation = jnp.where(squares > 0, jnp.sqrt(safe_squares / (count * (count - 1))), 0)
-    pivots = _hall_pivots(jnp.sum(centred**3) / safe_squares**1.5, _student(error, count - 1))
-    ends = first + scale * (mean - pivots * deviation)
-    ends = jnp.where(count > 1, ends, jnp.array([-jnp.inf, jnp.inf], values.dtype))
+    """The mean, and asymptotic bounds, which are Student's for a symmetric sample.
+
+    A sample from a long tail has most likely missed the runs that matter. So each bound adds one
+    such run on its side, as Gaffke's (2005) adds the end of the support, and is a quantile of the
+    Bayesian bootstrap's mean. That comes from three moments, by Wilson and Hilferty's (1931) cube.
+    """
+    count, finite = valid.sum().astype(values.dtype), valid & jnp.isfinite(values)
+    mean, scale, centred = _centred(values, finite)
+    squares, cubes, score = jnp.sum(centred**2), jnp.sum(centred**3), _student(error, count - 1)
+
+    def margin(side: Array) -> Array:
+        unseen = _UNSEEN * jnp.maximum(side * _skewness(squares, cubes), 0) * (side * centred).max()
+        shift = unseen / (count + 1)
+        second = squares + unseen**2 - unseen * shift
+        third = side * cubes + unseen**3 - 3 * shift * (second + unseen * shift / 3)
+        skewness = 2 * _skewness(second, third)
+        step = score / 6 - skewness / 36
+        pivot = 2 * step * (3 + 3 * skewness * step + (skewness * step) ** 2)
+        return side * (shift + jnp.maximum(pivot, 0) * jnp.sqrt(second / (count * (count - 1))))
+
+    sides = jnp.array([-1, 1], values.dtype)
+    ends = jnp.where(count > 1, mean + scale * jax.vmap(margin)(sides), sides * jnp.inf)
     infinite = jnp.sum(jnp.where(valid & ~finite, values, 0))
-    return first + scale * mean + infinite, jnp.where(infinite == 0, ends, infinite)
+    return mean + infinite, jnp.where(infinite == 0, ends, infinite)
+
+
+def spread(
+    values: Float[Array, " n"], valid: Bool[Array, " n"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The standard deviation of the finite values, and the skewness of their mean."""
+    _, scale, centred = _centred(values, valid & jnp.isfinite(values))
+    squares = jnp.sum(centred**2)
+    return scale * jnp.sqrt(squares / valid.sum()), _skewness(squares, jnp.sum(centred**3))
 
 
 def cvar_bounds(
@@ -80,6 +107,20 @@ def cvar_bounds(
     enough = valid.sum() * (1 - level) > 1.999
     ends = jnp.where(enough, threshold + ends / (1 - level), jnp.stack([lower, jnp.inf]))
     return threshold + mean / (1 - level), ends
+
+
+def _centred(values: Array, valid: Array) -> tuple[Array, Array, Array]:
+    """The mean, a scale that keeps cubes in range, and the values from that mean in that scale."""
+    # Measured from one of them, equal values have exactly that value for their mean.
+    first = jnp.where(valid.any(), values[jnp.argmax(valid)], 0)
+    offsets = jnp.where(valid, values - first, 0)
+    scale = jnp.where(abs(offsets).max() > 0, abs(offsets).max(), 1)
+    mean = jnp.sum(offsets / scale) / jnp.maximum(valid.sum(), 1)
+    return first + scale * mean, scale, jnp.where(valid, offsets / scale - mean, 0)
+
+
+def _skewness(squares: Array, cubes: Array) -> Array:
+    return cubes / jnp.where(squares > 0, squares, 1) ** 1.5
 
 
 def _student(error: Array, freedom: Array) -> Array:

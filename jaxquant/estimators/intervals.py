@@ -87,16 +87,19 @@ def _interval(
 
 
 def _order_interval(
-    values: Float[Array, "n"], valid: Bool[Array, "n"], level: Float[Array, ""]
+    values: Float[Array, "n"],
+    valid: Bool[Array, "n"],
+    level: Float[Array, ""],
+    error: Array | float = ERROR,
 ) -> Float[Array, "2"]:
     count = valid.sum(dtype=jnp.int32)
-    ranks = _interval_ranks(level, count, len(values))
+    ranks = _interval_ranks(level, count, len(values), error)
     ends = order_statistics(jnp.where(valid, values, jnp.inf), jnp.clip(ranks, 1, len(values)))
     return jnp.where(ranks < 1, -jnp.inf, jnp.where(ranks > count, jnp.inf, ends))
 
 
 def _interval_ranks(
-    level: Float[Array, ""], count: Int[Array, ""], capacity: int
+    level: Float[Array, ""], count: Int[Array, ""], capacity: int, error: Array | float = ERROR
 ) -> Int[Array, "2"]:
     """Return the interval's ranks; 0 and count + 1 stand for the infinite ends."""
     below, mass = _binomial(level, count, capacity)
@@ -107,16 +110,16 @@ def _interval_ranks(
     upper_needs = jnp.sum(jnp.where(below == count, mass, 0))
     lower_share = jnp.select(
         [
-            upper_needs > ERROR,
-            upper_needs > ERROR / 2,
-            lower_needs > ERROR,
-            lower_needs > ERROR / 2,
+            upper_needs > error,
+            upper_needs > error / 2,
+            lower_needs > error,
+            lower_needs > error / 2,
         ],
-        [ERROR, ERROR - upper_needs, 0.0, lower_needs],
-        ERROR / 2,
+        [error, error - upper_needs, 0.0, lower_needs],
+        error / 2,
     )
     upper_share = jnp.where(
-        (upper_needs > ERROR / 2) & (upper_needs <= ERROR), upper_needs, ERROR - lower_share
+        (upper_needs > error / 2) & (upper_needs <= error), upper_needs, error - lower_share
     )
     lower = jnp.max(jnp.where((too_high <= lower_share) & (below <= count), below, 0))
     upper = jnp.min(jnp.where((too_low <= upper_share) & (below >= 1), below, count + 1))
@@ -161,10 +164,8 @@ def _tail_interval(
     return jnp.where(enough, ends, _order_interval(values, valid, level).at[1].set(jnp.inf))
 
 
-def _hall_pivots(
-    skewness: Float[Array, ""], score: Array | float = NORMAL_QUANTILE
-) -> Float[Array, "2"]:
+def _hall_pivots(skewness: Float[Array, ""]) -> Float[Array, "2"]:
     """Return the upper and lower quantiles of a studentized mean, given the mean's skewness."""
-    shifted = score * jnp.array([1, -1], skewness.dtype) - skewness / 6
+    shifted = NORMAL_QUANTILE * jnp.array([1, -1], skewness.dtype) - skewness / 6
     root = jnp.cbrt(1 + skewness * shifted)
     return 3 * shifted / (root**2 + root + 1)

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxquant._checks import as_choice, as_count, as_level
 from jaxquant._pytree import Leaf, PyTree, static
+from jaxquant.task.elements import Elements
 from jaxquant.task.goal import Goal
 from jaxquant.task.measures import Limit, Measure, measure_of
 from jaxquant.task.space import Space
@@ -19,7 +20,7 @@ MOST_LIMITS = 8
 # Budgets in one bucket share their programs. Past the last, where memory counts, buckets double.
 BUCKETS = 2**10, 2**12, 20_000, 2**17, 2**18, 2**20
 # The asymptotic test of a limit is not trusted with fewer runs, or fewer in the tail of a CVaR.
-_FEWEST_FOR_A_MEAN = 10
+FEWEST_FOR_A_MEAN = 10
 
 
 class SmallBudget(ValueError):
@@ -38,6 +39,7 @@ class Task(PyTree):
         confidence: How sure the test of the limits must be.
         budget: The most runs, `validation_runs` among them.
         validation_runs: The fresh runs that assess the answer.
+        error_spent: The chance of error that the tests of smaller budgets have taken.
         outputs: The name of each output that a measure takes; None for a simulator's only one.
         room: A static bound on the runs, from which an algorithm takes the sizes of its arrays.
     """
@@ -48,6 +50,7 @@ class Task(PyTree):
     confidence: Float[Leaf, ""]
     budget: Int[Leaf, ""]
     validation_runs: Int[Leaf, ""]
+    error_spent: Float[Leaf, ""]
     outputs: tuple[str | None, ...] = static()
     on_failure: str = static()
     room: int = static(default=0)
@@ -56,6 +59,19 @@ class Task(PyTree):
     @property
     def goals(self) -> tuple[Goal, ...]:
         return self.objective, *self.limits
+
+    @property
+    def elements(self) -> Elements:
+        return Elements.of(self.limits)
+
+    @property
+    def columns(self) -> int:
+        """How many numbers the measures take from a run."""
+        return len(self.outputs)
+
+    @property
+    def error_left(self) -> Float[Leaf, ""]:
+        return 1 - self.confidence - self.error_spent
 
     @property
     def dimension(self) -> int:
@@ -115,11 +131,11 @@ class Task(PyTree):
         if goal.risk == "var":
             chance = 1 - float(goal.loss_level)
         elif goal.risk == "cvar":
-            return round(_FEWEST_FOR_A_MEAN / (1 - float(goal.loss_level)))
+            return round(FEWEST_FOR_A_MEAN / (1 - float(goal.loss_level)))
         else:
             chance = float(goal.loss_threshold) + (goal.sign < 0)
             if not is_bool or not 0 < chance < 1:
-                return _FEWEST_FOR_A_MEAN
+                return FEWEST_FOR_A_MEAN
         # The exact test is passed at the earliest by so many runs without one beyond the limit.
         return math.ceil(math.log1p(-float(self.confidence)) / math.log1p(-chance))
 
@@ -185,6 +201,7 @@ def make_task(
         confidence=np.asarray(confidence, jnp.result_type(float)),
         budget=np.int32(0),
         validation_runs=np.int32(0),
+        error_spent=np.zeros((), jnp.result_type(float)),
         outputs=outputs,
         on_failure=as_choice("on_failure", on_failure, ("raise", "worst")),
     )

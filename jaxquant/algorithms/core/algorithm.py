@@ -98,7 +98,11 @@ class Algorithm(PyTree, abc.ABC):
         return [(None, jnp.asarray(goal.level)[None]) for goal in self.task.goals]
 
     def finalists(self, state: State) -> Requests:
-        """The points to validate and their runs: one, or with limits two, the safer first."""
+        """The points to validate, from safe to cheap, and the runs that each is likely to need.
+
+        With limits it is called before each rung of the ladder, which is the first of these points
+        that has not been tested. The answer is the last one that passes.
+        """
         return Requests(state.incumbent.x[None], jnp.asarray(self.task.validation_runs)[None])
 
     def weigh(

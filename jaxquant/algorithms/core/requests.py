@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, Key
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from jaxquant._pytree import Leaf, PyTree
 
@@ -48,11 +48,15 @@ class Gradients(PyTree):
 
 
 class Round(PyTree):
-    """What `tell` was given. `outputs` has a column for each of the task's outputs."""
+    """What `tell` was given. `outputs` has a column for each of the task's outputs.
+
+    `bools` marks those that came as bools.
+    """
 
     requests: Requests
     outputs: Float[Array, "runs outputs"]
     gradients: Gradients | None
+    bools: Bool[Leaf, "*outputs"] = False
 
 
 def padded(requests: Requests, rows: int) -> Requests:

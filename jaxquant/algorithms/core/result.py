@@ -9,7 +9,7 @@ import numpy as np
 from jaxquant._checks import ArrayLike
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.core import printing
-from jaxquant.algorithms.core.status import MESSAGES, Status
+from jaxquant.algorithms.core.status import CAVEATS, MESSAGES, Caveat, Status
 from jaxquant.task.labels import Labels
 from jaxquant.task.measures import Limit, measure_of
 
@@ -77,7 +77,7 @@ class LimitResult(PyTree):
 
     Attributes:
         value: The estimate of the limit's measure.
-        interval: A lower and an upper bound on it. Each holds with the `confidence` asked for.
+        interval: A lower and an upper bound on it. Each holds with at least the `confidence`.
         met: Whether fresh runs put the whole interval within the limit.
         threshold: The limit's number.
         surface: The last model of the measure, with `predict`.
@@ -92,6 +92,7 @@ class LimitResult(PyTree):
     side: str = static()
     risk: str = static()
     output: str | None = static()
+    caveat: Values | int = 0  # a code for `Result.message`
 
     @property
     def limit(self) -> Limit:
@@ -174,7 +175,19 @@ class Result(PyTree):
                     " The runs at x are too few to bound its objective on both sides: raise budget "
                     "or validation_runs."
                 )
+            messages[index] = " ".join([messages[index], *self._caveats(index)])
         return messages[()]
+
+    def _caveats(self, index: tuple[int, ...]) -> list[str]:
+        """Why a limit is not met, or what its being met rests on."""
+        # A loss of this chance shows in so many runs 19 times in 20.
+        rarity = max(int(np.asarray(self.nfev)[index]) // 3, 1)
+        sentences = []
+        for each in self.limits:
+            caveat = Caveat(int(np.asarray(each.caveat)[index]))
+            if caveat and np.asarray(each.met)[index] == (caveat == Caveat.NEVER_VARIED):
+                sentences.append(CAVEATS[caveat].format(limit=each.limit, rarity=rarity))
+        return sentences
 
     def table(self) -> dict[str, np.ndarray]:
         """A row for each point simulated, as a dict of columns that pandas and polars accept.

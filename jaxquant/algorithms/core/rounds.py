@@ -9,17 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Key
+from jaxtyping import Array, Bool, Int, Key
 
 from jaxquant._pytree import select
 from jaxquant.algorithms.core import requests as streams
 from jaxquant.algorithms.core.compiling import program
+from jaxquant.algorithms.core.kinds import Kinds
+from jaxquant.algorithms.core.ladder import Ladder, rung_count
 from jaxquant.algorithms.core.requests import Gradients, Requests, Round, padded, search_key, within
 from jaxquant.algorithms.core.result import History
 from jaxquant.algorithms.core.state import Incumbent, State
 from jaxquant.algorithms.core.status import FAILURES, Status
 from jaxquant.algorithms.core.store import Store
-from jaxquant.algorithms.core.validation import Validation, finalist_count, validate
 from jaxquant.task.task import Task
 
 # An algorithm that asks for nothing this many times in a row has ended its search.
@@ -31,7 +32,7 @@ _START = 2**31 - 1  # the number of the key for `start`, which no round reaches
 def init(algorithm: Any, key: Key[Array, ""]) -> State:
     task, sizes, store = algorithm.task, algorithm.sizes, _empty_store(algorithm)
     zero, no, unknown = jnp.int32(0), jnp.array(False), jnp.full((), jnp.nan, task.dtype)
-    like = jnp.zeros((64, len(task.outputs)), task.dtype), jnp.ones(64, bool)
+    like = jnp.zeros((64, task.columns), task.dtype), jnp.ones(64, bool)
     row = jax.eval_shape(lambda *runs: algorithm.summarize(*runs), *like)
     incumbent = _complete(task, Incumbent(store.x[0], unknown, unknown))
     record = History(incumbent.x, unknown, zero, incumbent.level)
@@ -42,7 +43,8 @@ def init(algorithm: Any, key: Key[Array, ""]) -> State:
         memory=_strong(algorithm.start(search_key(key, _START))),
         incumbent=incumbent,
         history=jax.tree.map(lambda a: jnp.repeat(a[None], sizes.iterations + 1, 0), record),
-        validation=Validation.blank(task),
+        kinds=Kinds.blank(task),
+        ladder=Ladder.blank(task),
         spent=zero,
         differentiated=zero,
         informed=no,
@@ -56,13 +58,13 @@ def init(algorithm: Any, key: Key[Array, ""]) -> State:
 
 @program
 def first_requests(algorithm: Any, key: Key[Array, ""]) -> Requests:
-    design = padded(algorithm.initial_design(search_key(key, 0)), _rows(algorithm))
+    design = padded(algorithm.initial_design(search_key(key, 0)), round_rows(algorithm))
     return _addressed(algorithm, _empty_store(algorithm), design, algorithm.task.search_budget)
 
 
 @program
 def ask(algorithm: Any, state: State, pending: Any, number: Any) -> tuple[State, Requests]:
-    task, rows = algorithm.task, _rows(algorithm)
+    task, rows = algorithm.task, round_rows(algorithm)
     key = search_key(state.key, 2 * (state.rounds if number is None else number))
     proposal = lax.cond(
         (state.rounds == 0) | ~state.informed,
@@ -82,7 +84,9 @@ def ask(algorithm: Any, state: State, pending: Any, number: Any) -> tuple[State,
 def as_round(task: Task, requests: Requests, outputs: Any, gradients: Gradients | None) -> Round:
     """Check what `tell` was given, and bring it into the form that its program takes."""
     x, n = jnp.asarray(requests.x, task.dtype), jnp.asarray(requests.n, jnp.int32)
-    columns = [jnp.asarray(column, task.dtype) for column in task.select_outputs(outputs)]
+    given = [jnp.asarray(column) for column in task.select_outputs(outputs)]
+    bools = np.array([column.dtype == bool for column in given])
+    columns = [column.astype(task.dtype) for column in given]
     shapes = sorted({column.shape for column in columns})
     if n.ndim != 1 or x.shape != (len(n), task.dimension) or list(map(len, shapes)) != [1]:
         raise ValueError(
@@ -94,7 +98,7 @@ def as_round(task: Task, requests: Requests, outputs: Any, gradients: Gradients 
         for given in (requests.start, requests.stream)
     )
     table = jnp.stack(columns, axis=1) if len(columns[0]) else jnp.zeros((1, len(columns)), x.dtype)
-    return Round(Requests(x, n, start, stream), table, gradients)
+    return Round(Requests(x, n, start, stream), table, gradients, bools)
 
 
 @program
@@ -104,13 +108,13 @@ def tell(algorithm: Any, state: State, told: Round) -> State:
     requests, kind = told.requests, told.requests.stream[0]
     validating = (kind == streams.VALIDATION) & (requests.n[0] > 0) & live
     state, fits = _take(algorithm, _screen(task, state, told), told, validating)
+    state = state.replace(kinds=select(fits, state.kinds.after(task, told), state.kinds))
     if task.validation_room:
-        validation = lax.cond(
-            validating & fits,
-            lambda: validate(task, requests, told.outputs),
-            lambda: state.validation,
+        fresh = state.kinds, requests, told.outputs, fresh_left(task, state)
+        ladder = lax.cond(
+            validating & fits, lambda: state.ladder.after(task, *fresh), lambda: state.ladder
         )
-        state = state.replace(validation=validation)
+        state = state.replace(ladder=ladder)
 
     any_runs = requests.n.sum() > 0
     searching = fits & ~validating & (live | any_runs)
@@ -122,32 +126,38 @@ def tell(algorithm: Any, state: State, told: Round) -> State:
 
 def searched(task: Task, state: State) -> Bool[Array, "*optimizations"]:
     ended = (state.idle_rounds >= IDLE_ROUNDS) | (state.incumbent.status != Status.FINISHED.value)
-    return ended | (state.spent >= task.search_budget)
+    return ended | (state.spent >= task.search_budget) | state.ladder.begun
+
+
+def fresh_left(task: Task, state: State) -> Int[Array, "*optimizations"]:
+    """The validation runs that are still to be made. Without limits they are one round."""
+    left = jnp.minimum(task.validation_runs, task.budget - state.spent) - state.ladder.spent
+    return left if task.limits else jnp.where(state.ladder.begun, 0, left)
 
 
 def done(task: Task, state: State) -> Bool[Array, "*optimizations"]:
-    to_validate = (task.validation_runs > 0) & (state.spent < task.budget) & state.informed
-    to_validate &= ~state.validation.done
+    to_validate = (fresh_left(task, state) > 0) & state.informed
     return (state.failure != Status.RUNNING.value) | (searched(task, state) & ~to_validate)
 
 
 def progress(task: Task, state: State) -> History:
-    best, validation = state.incumbent, state.validation
-    x = jnp.where(validation.done, validation.finalists[validation.chosen], best.x)
+    best, ladder = state.incumbent, state.ladder
+    x = jnp.where(ladder.begun, ladder.x[ladder.answer], best.x)
     fun = jnp.where(state.informed, task.objective.sign * best.loss, jnp.nan)
-    return History(x, fun, state.spent + validation.runs.sum(dtype=jnp.int32), best.level)
+    return History(x, fun, state.spent + ladder.spent, best.level)
 
 
-def _rows(algorithm: Any) -> int:
-    return max(algorithm.sizes.requests, finalist_count(algorithm.task))
+def round_rows(algorithm: Any) -> int:
+    """A checkpoint of format 2 may hold a round with two rungs."""
+    return max(algorithm.sizes.requests, 2 if algorithm.task.limits else 1)
 
 
 def _empty_store(algorithm: Any) -> Store:
-    """An algorithm that stores no runs still gets a row for each finalist, for its result."""
+    """An algorithm that stores no runs still gets a row for each rung, for its result."""
     task, points = algorithm.task, algorithm.sizes.points
     centre = task.space.decide(jnp.full(task.dimension, 0.5, task.dtype))
-    rows, runs = (points, task.room) if points else (finalist_count(task), 1)
-    return Store.empty(centre, rows, runs, len(task.outputs))
+    rows, runs = (points, task.room) if points else (rung_count(task), 1)
+    return Store.empty(centre, rows, runs, task.columns)
 
 
 def _addressed(algorithm: Any, store: Store, proposal: Requests, runs: Any) -> Requests:
@@ -166,10 +176,22 @@ def _addressed(algorithm: Any, store: Store, proposal: Requests, runs: Any) -> R
 
 
 def _validation(algorithm: Any, state: State) -> Requests:
-    task, finalists = algorithm.task, padded(algorithm.finalists(state), _rows(algorithm))
-    n = within(finalists.n, jnp.minimum(task.validation_runs, task.budget - state.spent))
-    start = jnp.cumsum(n, dtype=jnp.int32) - n
-    return Requests(finalists.x, n, start, jnp.full_like(n, streams.VALIDATION))
+    task, ladder, left = algorithm.task, state.ladder, fresh_left(algorithm.task, state)
+
+    def finalists() -> Requests:
+        given = algorithm.finalists(state)
+        return Requests(jnp.asarray(given.x, task.dtype), jnp.asarray(given.n, jnp.int32))
+
+    if task.limits:
+        look = lax.cond(
+            ladder.goes_on(left),
+            lambda: ladder.doubled(left),
+            lambda: ladder.climbed(task, state.kinds, finalists(), left),
+        )
+    else:
+        look = jax.tree.map(lambda column: column[:1], finalists())
+    x, n = (look := padded(look, round_rows(algorithm))).x, within(look.n, left)
+    return Requests(x, n, jnp.full_like(n, ladder.spent), jnp.full_like(n, streams.VALIDATION))
 
 
 def _with_streams(requests: Requests, asked: Array) -> Requests:
@@ -197,6 +219,7 @@ def _take(algorithm: Any, state: State, told: Round, validating: Array) -> tuple
     again = 0 if told.gradients is None else jnp.sum(told.gradients.runs, dtype=jnp.int32)
     charged = jnp.where(kind == streams.ADDED, 0, n.sum(dtype=jnp.int32) + again)
     fits = (requests.n.sum() <= len(told.outputs)) & jnp.all(requests.n >= 0)
+    fits &= ~validating | state.ladder.has_room_for(requests.x[0])
     fits &= (kind != streams.UNASKED) | (state.spent + charged <= task.search_budget)
     # Old validation runs lack the random numbers that all other points would share.
     n = jnp.where(fits & ~(algorithm.shares_randomness & (kind == streams.RETIRED)), n, 0)
@@ -230,7 +253,7 @@ def _record(task: Task, state: State, iterations: int) -> State:
     now = progress(task, state).replace(nfev=state.spent)
     closes = state.asked & (state.incumbent.closes_iteration | searched(task, state))
     # Validation opens no iteration, but may choose another answer than the last one gave.
-    row = jnp.where(state.validation.done, jnp.clip(state.steps - 1, 0, iterations), row)
+    row = jnp.where(state.ladder.begun, jnp.clip(state.steps - 1, 0, iterations), row)
     return state.replace(
         history=jax.tree.map(lambda column, cell: column.at[row].set(cell), state.history, now),
         steps=state.steps + (closes & (state.idle_rounds < IDLE_ROUNDS)),

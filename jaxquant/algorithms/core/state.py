@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxquant._pytree import Leaf, PyTree
+from jaxquant.algorithms.core.kinds import Kinds
+from jaxquant.algorithms.core.ladder import Ladder
 from jaxquant.algorithms.core.requests import Requests
 from jaxquant.algorithms.core.result import History
 from jaxquant.algorithms.core.status import Status
 from jaxquant.algorithms.core.store import Store
-from jaxquant.algorithms.core.validation import Validation
 
 
 class Sizes(NamedTuple):
@@ -67,7 +68,8 @@ class State(PyTree):
     memory: Any
     incumbent: Incumbent
     history: History
-    validation: Validation
+    kinds: Kinds
+    ladder: Ladder
     spent: Int[Array, ""]
     differentiated: Int[Array, ""]
     informed: Bool[Array, ""]  # whether any run has been told

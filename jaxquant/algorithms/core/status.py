@@ -61,11 +61,30 @@ MESSAGES = {
     Status.LIMIT_UNMET: "No point seems to meet {limits}: on fresh runs even the most promising "
     "one, which is x, falls short. Loosen the limit, or widen the bounds.",
     Status.LIMIT_UNPROVEN: "There are too few runs to tell whether x, the most promising point, "
-    "meets {limits}. Raise budget or validation_runs.",
+    "meets {limits}. Go on from this study or its checkpoint with a larger budget. Starting afresh "
+    "until the test passes would add up the chances of error.",
     Status.GRADIENT_MISMATCH: "The simulator's gradient disagrees with its differences, as it "
     "does when the output jumps or a discrete draw depends on x. Use method='auto'.",
     Status.NAN_GRADIENT: "The simulator's gradient is NaN or infinite. Look for a square root or "
     "a norm at 0, or an unsafe branch of jnp.where, or use method='auto'.",
     Status.NOT_POSITIVE: "warp='log' needs positive outputs, but a point's sample quantile at one "
     "of the levels is zero or negative. Add a constant to the output, or leave warp out.",
+}
+
+
+class Caveat(enum.IntEnum):
+    """What a reader should know about the evidence on a limit."""
+
+    NONE = 0
+    NEVER_VARIED = 1
+    LARGER_LOSSES = 2
+    FEW_RUNS_CARRY = 3
+
+
+CAVEATS = {
+    Caveat.NEVER_VARIED: "The output of {limit} never varied at any point, so it counts as known: "
+    "losses rarer than 1 in {rarity:,} runs cannot be excluded.",
+    Caveat.LARGER_LOSSES: "The bound on {limit} is widened, because other runs had far larger "
+    "losses than the fresh runs at x, which may have missed such a loss.",
+    Caveat.FEW_RUNS_CARRY: "The bound on {limit} is widened, because a few runs carry its value.",
 }

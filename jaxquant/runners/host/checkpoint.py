@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxquant.algorithms.core.requests import VALIDATION
 from jaxquant.runners.host.disk import SOURCE
 from jaxquant.runners.host.record import Entry, Record, output_names
 from jaxquant.runners.host.settings import Settings
 
-FORMAT, VERSION = "jaxquant checkpoint", 2
+FORMAT, VERSION = "jaxquant checkpoint", 3
 _PER_REQUEST = {
     "n": np.int64,
     "start": np.int64,
@@ -55,6 +56,9 @@ def pack(contents: Contents) -> dict[str, Any]:
         "asks": record.asks,
         "tells": len(tells),
         "timed_out": record.timed_out,
+        "bools": sorted(record.bools, key=str),
+        "fresh_runs": record.fresh_runs,
+        "error_spent": record.error_spent,
     }
     header |= {"stamp": contents.stamp, "source": contents.source, "jax": record.jax_version}
     dimension = len(contents.settings.bounds)
@@ -83,7 +87,7 @@ def read(path: Path) -> Contents:
         try:
             with np.load(file) as archive:
                 header = _header(archive)
-                if header.get("version") in (1, VERSION):
+                if header.get("version") in range(1, VERSION + 1):
                     return _unpack(header, archive)
         except _DAMAGE as error:
             raise ValueError(f"checkpoint {path} is truncated or damaged ({error})") from error
@@ -120,20 +124,20 @@ def _unpack(header: dict[str, Any], archive: Any) -> Contents:
     arrays = {name: archive[name] for name in archive.files if name not in _CACHE}
     if header["version"] == 1:
         header, arrays = _from_version_1(header, arrays)
+    if header["version"] < 3:
+        header = _from_version_2(header, arrays)
     entries = _entries(header["outputs"], arrays)
     told: list[list[int]] = [[] for _ in range(header["tells"])]
     for index in np.flatnonzero(arrays["tell"] >= 0).tolist():
         told[arrays["tell"][index]].append(index)
-    tells = list(map(tuple, told))
-    fields = header["asks"], header["timed_out"], header["jax"]
+    fields = {name: header[name] for name in ("asks", "timed_out", "fresh_runs", "error_spent")}
+    fields |= {"jax_version": header["jax"], "bools": frozenset(header["bools"])}
+    record = Record(entries, list(map(tuple, told)), **fields)
     try:
         cache = {name: archive[name] for name in _CACHE}
     except _DAMAGE:  # the record is enough
         cache = {}
-    settings = Settings.from_json(header)
-    return Contents(
-        settings, Record(entries, tells, *fields), cache, header["stamp"], header["source"]
-    )
+    return Contents(Settings.from_json(header), record, cache, header["stamp"], header["source"])
 
 
 def _entries(names: list[str | None], arrays: dict[str, Any]) -> list[Entry]:
@@ -164,6 +168,12 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any
     header = header | unknown | {"outputs": [None], "timed_out": False}
     header |= {"asks": int(arrays["asked"].sum()), "tells": tells}
     return header, arrays | flags | {"tell": told}
+
+
+def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+    """There, validation was one round, and no account was kept of types or of earlier tests."""
+    fresh = (arrays["stream"] == VALIDATION) & ~arrays["retired"] & ~arrays["abandoned"]
+    return header | {"bools": [], "fresh_runs": int(arrays["n"][fresh].sum()), "error_spent": 0.0}
 
 
 def _split(array: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:

@@ -38,7 +38,12 @@ class Deadline:
     def pace(self) -> None:
         """Set the budget to what there is time for, and give up the waiting requests beyond it."""
         experiment, caller = self.experiment, self.caller
-        if experiment.validating or not caller.runs:
+        if not caller.runs:
+            return
+        if experiment.validating:
+            # At least one run, so that the last look gets the chance of error that is left.
+            if not caller.busy and (runs := max(self._affordable(0), 1)) < experiment.fresh_left:
+                experiment.shorten_validation(runs)
             return
         self._first = self._first or (caller.seconds, caller.runs)
         if caller.busy and caller.runs == self._first[1] and monotonic() < self.warm:

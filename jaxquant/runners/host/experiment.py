@@ -36,8 +36,7 @@ class Experiment:
         self.points = Points(self.settings, algorithm.task.space)
         self.replayer = Replayer(algorithm, self.settings, self.points)
         self._position: Position | None = None
-        self.validating = False  # whether validation has been asked for, which fixes the answer
-        self._bools: frozenset[str | None] = frozenset()
+        self.validating = False  # whether validation has been asked for, which ends the search
         self._enrol(self.record.entries)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -68,6 +67,11 @@ class Experiment:
             not tell or self.record.entries[tell[0]].stream >= 0 for tell in self.record.tells
         )
 
+    @property
+    def fresh_left(self) -> int:
+        """Once validation has begun, its runs that have not been asked for."""
+        return self.record.fresh_runs - sum(entry.n for entry in self.record.validating())
+
     def out(self) -> list[Entry]:
         return [entry for entry in self._untold() if entry.out]
 
@@ -95,7 +99,7 @@ class Experiment:
         return self.started and not self.out() and not self._propose()
 
     def abandon(self, entries: Sequence[Entry]) -> None:
-        """A finalist's runs are asked for again, with other random numbers."""
+        """Validation runs are asked for again, with other random numbers."""
         again = [_blank(e.x, e.n, 0, VALIDATION, e.row) for e in entries if e.validates]
         self.record.address(again, self.settings.key, stored=True)
         self.record.entries += again
@@ -128,11 +132,16 @@ class Experiment:
         self.record.timed_out = budget < self.settings.budget
         self.replayer.limit(budget, validation_runs)
 
+    def shorten_validation(self, runs: int) -> None:
+        """Ask for only so many more fresh runs, because a time limit leaves no more."""
+        self.record.fresh_runs -= self.fresh_left - runs
+        self.limit(self.record.committed + runs, self.record.fresh_runs)
+
     def require_evidence(self, bools: frozenset[str | None]) -> None:
-        """Once outputs turn out to be bools, refuse a budget that cannot show their limits."""
-        if self.task.limits and bools - self._bools and not self.record.timed_out:
+        """Record that these outputs are bools, unless the budget cannot show their limits."""
+        if self.task.limits and bools - self.record.bools and not self.record.timed_out:
             require_evidence(self.task, {None} if self.task.outputs == (None,) else bools)
-            self._bools |= bools
+        self.record.bools |= bools
 
     def require_asynchronous(self, argument: str) -> None:
         if not self.replayer.algorithm.asynchronous:
@@ -162,8 +171,7 @@ class Experiment:
 
     def _propose(self) -> list[Entry]:
         """The next round that has runs; none if the algorithm is done, or waits for others."""
-        while not self.validating:
-            untold = self._untold()
+        while not ((untold := self._untold()) and self.validating):
             if not self.started and (untold or not self.record.tells):
                 if not (entries := self._design()) and not self.record.entries:
                     raise SimulationError(MESSAGES[Status.INFEASIBLE])
@@ -207,6 +215,9 @@ class Experiment:
 
     def _enter(self, entries: list[Entry]) -> list[Entry]:
         if entries:
+            if entries[0].validates and not self.validating:
+                left = int(self.task.budget) - self.record.committed
+                self.record.fresh_runs = min(int(self.task.validation_runs), left)
             self.record.address(entries, self.settings.key, not self.replayer.uses_gradients)
             self.record.entries += entries
             self.record.asks += 1
@@ -220,8 +231,7 @@ class Experiment:
         self.validating |= any(entry.validates for entry in entries)
         if self.validating and (self.record.timed_out or self.record.added()):
             # The search stays over, whatever budget is left and whatever runs come.
-            fresh = sum(entry.n for entry in self.record.entries if entry.validates)
-            self.replayer.limit(self.record.committed, fresh)
+            self.replayer.limit(self.record.committed + self.fresh_left, self.record.fresh_runs)
 
     def _replan(self, record: Record, budget: int) -> None:
         new, old = algorithm_for(self.settings, record, budget), self.replayer.algorithm

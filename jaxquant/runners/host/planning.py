@@ -1,8 +1,10 @@
 """The algorithm for a record: with room for all that it holds, and a budget that may have grown."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxquant.algorithms.core.algorithm import Algorithm
+from jaxquant.algorithms.core.ladder import allowance
 from jaxquant.runners.host.checkpoint import Contents
 from jaxquant.runners.host.disk import SOURCE
 from jaxquant.runners.host.record import Record, distinct_points
@@ -21,7 +23,8 @@ def algorithm_for(settings: Settings, record: Record, budget: int) -> Algorithm:
     if budget == settings.budget and settings.validation_runs is not None:
         fresh = settings.validation_runs
     added = sum(entry.n for entry in record.added())
-    return algorithm.replace(task=algorithm.task.with_budget(budget, int(fresh), added))
+    task = algorithm.task.with_budget(budget, int(fresh), added)
+    return algorithm.replace(task=task.replace(error_spent=task.dtype.type(record.error_spent)))
 
 
 def continued(saved: Contents, settings: Settings, after_timeout: bool) -> Contents:
@@ -43,12 +46,22 @@ def continued(saved: Contents, settings: Settings, after_timeout: bool) -> Conte
             purpose = f"the {record.committed:,} runs so far and a new validation"
             raise small_budget(settings.budget, purpose, smallest)
         return saved
+    record.error_spent += _error_taken(settings, record)
     for entry in record.entries:
         entry.retired |= entry.validates
     while record.tells and not record.tells[-1]:  # the idle rounds that ended the search
         record.tells.pop()
-    record.timed_out = False
+    record.timed_out, record.fresh_runs = False, 0
     return saved._replace(cache={})
+
+
+def _error_taken(settings: Settings, record: Record) -> float:
+    """The chance of error that the validation so far was allowed, which is now gone."""
+    if "subject_to" not in settings.options or not record.fresh_runs:
+        return 0.0
+    task = algorithm_for(settings, record, settings.budget).task
+    task = task.with_budget(settings.budget, record.fresh_runs)
+    return float(allowance(task, jnp.asarray(record.bool_mask(task.outputs))))
 
 
 def _smallest_budget(settings: Settings, record: Record) -> int:

@@ -93,6 +93,9 @@ class Record:
     asks: int = 0  # numbers below this have picked the random key of a round
     timed_out: bool = False  # a time limit has cut the budget
     jax_version: str | None = None  # whose random numbers a JAX simulator's first runs had
+    bools: frozenset[str | None] = frozenset()  # the outputs that came as bools
+    fresh_runs: int = 0  # those that validation has in all, once it has begun
+    error_spent: float = 0.0  # the chance of error that retired validations have taken
 
     def untold(self) -> list[int]:
         """The entries that are out, or are back and wait for the rest of their round."""
@@ -104,6 +107,9 @@ class Record:
 
     def charged(self) -> list[Entry]:
         return [entry for entry in self.kept() if entry.stream != ADDED]
+
+    def validating(self) -> list[Entry]:
+        return [entry for entry in self.entries if entry.validates]
 
     def added(self) -> list[Entry]:
         return [entry for entry in self.entries if entry.stream == ADDED]
@@ -117,6 +123,12 @@ class Record:
     def committed(self) -> int:
         """Those runs, and the runs that are out."""
         return sum(entry.n + entry.differentiated for entry in self.charged())
+
+    def bool_mask(self, names: Sequence[str | None]) -> Bool[np.ndarray, " outputs"]:
+        """Which of a task's outputs came as bools. None names the only output."""
+        return np.array(
+            [bool(self.bools) if name is None else name in self.bools for name in names]
+        )
 
     def address(self, entries: Sequence[Entry], key_words: Sequence[int], stored: bool) -> None:
         """Move new entries past the numbers that their streams have given out, and seed them.
@@ -149,7 +161,8 @@ class Record:
             ours.abandoned |= theirs.abandoned
         self.entries += other.entries[len(self.entries) :]
         self.tells += other.tells[len(self.tells) :]
-        self.asks = max(self.asks, other.asks)
+        self.asks, self.bools = max(self.asks, other.asks), self.bools | other.bools
+        self.fresh_runs = self.fresh_runs or other.fresh_runs
         return True
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxquant.algorithms.core import rounds
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.compiling import compiler_options, for_compiling
 from jaxquant.algorithms.core.requests import (
@@ -22,7 +23,6 @@ from jaxquant.algorithms.core.requests import (
 )
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.core.state import State
-from jaxquant.algorithms.core.validation import finalist_count
 from jaxquant.runners.host import programs
 from jaxquant.runners.host.record import Entry, Part, Record, in_pieces
 from jaxquant.runners.host.settings import Settings
@@ -48,7 +48,7 @@ class Replayer:
     def __init__(self, algorithm: Algorithm, settings: Settings, points: Points) -> None:
         self.algorithm, self.points, self.key = algorithm, points, settings.random_key()
         self.thresholds = [limit.threshold for limit in settings.options.get("subject_to", ())]
-        self.rows = max(algorithm.sizes.requests, finalist_count(algorithm.task))
+        self.rows = rounds.round_rows(algorithm)
         self.uses_gradients = settings.uses_gradients
         # A logarithm cannot be shifted, and a tolerance is a variance in the user's units.
         self._shifts = settings.options.get("warp") is None
@@ -77,13 +77,14 @@ class Replayer:
         """Compile on two other threads what will be needed once the design is simulated."""
         algorithm, told, pending = self.traced, self._told([], SHARED, self.plain), self._out([])
         compiler_options(algorithm, holds_simulator=False)  # or each thread would probe XLA
+        bools = Record().bool_mask(algorithm.task.outputs)
         # Threads that trace hinder each other, so the program that compiles longest goes first.
         traced = threading.Event()
 
         def learning() -> Iterator[Any]:
             try:
                 yield (state := programs.output_shapes(_init, algorithm, self.key))
-                yield programs.prepare(_tell, algorithm, state, *told, traced=traced)
+                yield programs.prepare(_tell, algorithm, state, *told, bools, traced=traced)
             finally:
                 traced.set()
 
@@ -123,7 +124,8 @@ class Replayer:
         state = position.state
         for tell in tells[position.tells :]:
             entries = [record.entries[index] for index in tell]
-            state = self._tell(state, [each.whole() for each in entries], _kind(entries), units)
+            parts = [entry.whole() for entry in entries]
+            state = self._tell(state, record, parts, _kind(entries), units)
         return Position(state, units, len(tells), reviewed)
 
     def result(self, position: Position, record: Record, untold: Sequence[Entry]) -> Result:
@@ -132,7 +134,7 @@ class Replayer:
         state, units = position.state, position.units
         if parts and not self.uses_gradients:
             units = units if position.tells else self._revised(units, parts)
-            state = self._tell(state, parts, UNASKED, units)
+            state = self._tell(state, record, parts, UNASKED, units)
         result = programs.call(_result, self._in(units), state)
         task = self.algorithm.task
         result = with_labels(result, task.space.labels).replace(nfev=np.int32(record.runs))
@@ -163,16 +165,18 @@ class Replayer:
         )
         return self.traced.replace(task=task.replace(limits=limits))
 
-    def _tell(self, state: State, parts: list[Part], kind: int, units: Sequence[Units]) -> State:
+    def _tell(
+        self, state: State, record: Record, parts: list[Part], kind: int, units: Sequence[Units]
+    ) -> State:
         """Too much for one call goes in pieces, of which only the last is a round of the search."""
         if kind == VALIDATION:
             parts = sorted(parts, key=lambda part: part.entry.row)
-        algorithm = self._in(units)
+        algorithm, bools = self._in(units), record.bool_mask(self.algorithm.task.outputs)
         *others, last = in_pieces(parts, self.rows, algorithm.round_runs)
         for piece in others:
             told = self._told(piece, UNASKED if kind == SHARED else kind, units)
-            state = programs.call(_tell, algorithm, state, *told)
-        return programs.call(_tell, algorithm, state, *self._told(last, kind, units))
+            state = programs.call(_tell, algorithm, state, *told, bools)
+        return programs.call(_tell, algorithm, state, *self._told(last, kind, units), bools)
 
     def _told(self, parts: Sequence[Part], kind: int, units: Sequence[Units]) -> tuple[Any, ...]:
         """The arguments of `_tell`."""
@@ -252,11 +256,12 @@ def _ask(algorithm: Algorithm, state: State, pending: Any, number: Any) -> tuple
 
 
 def _tell(
-    algorithm: Algorithm, state: State, requests: Requests, outputs: Any, gradients: Any
+    algorithm: Algorithm, state: State, requests: Requests, outputs: Any, gradients: Any, bools: Any
 ) -> State:
     names = algorithm.task.outputs
     columns: Any = outputs[0] if names == (None,) else dict(zip(names, outputs, strict=True))
-    return algorithm.tell(state, requests, columns, gradients)
+    told = rounds.as_round(algorithm.task, requests, columns, gradients)
+    return rounds.tell(algorithm, state, told.replace(bools=bools))
 
 
 def _result(algorithm: Algorithm, state: State) -> Result:

@@ -104,6 +104,7 @@ def in_users_units(
             value=units[goal.column].decode(limit.value),
             interval=units[goal.column].decode(limit.interval),
             met=np.asarray(limit.met)[()],
+            caveat=np.asarray(limit.caveat)[()],
             threshold=np.float64(threshold),
             surface=surface_of(limit.surface, units[goal.column]),
         )

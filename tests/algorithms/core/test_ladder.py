@@ -1,6 +1,7 @@
-"""The test of the limits, told by hand to a toy algorithm."""
+"""The test of the limits: told by hand, and on problems whose truth is known."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,11 +9,12 @@ from scipy import stats
 
 import jaxquant as jq
 from jaxquant.algorithms.core.requests import ADDED, RETIRED, VALIDATION
-from tests.toy import random_search
+from tests.toy import Rungs, random_search
 
 SPACE = {"staff": jq.Integer(1, 9), "rule": jq.Choice(["fifo", "triage"])}
 LIMITS = [jq.Quantile("wait", 0.9) <= 1, jq.Mean("served") >= 0.8, jq.CVaR("wait", 0.5) <= 5]
 SAFE, BOLD = [7, 0], [5, 1]
+LADDERS_SHARE = 0.8  # of the chance of error; the rest is kept for larger budgets
 
 
 def algorithm(**options):
@@ -35,22 +37,24 @@ def told(search, state, stream, x, *samples):
 
 
 def validated(*samples, **options):
-    search = algorithm(**options)
+    """The result after one round of fresh runs, which are all that there are."""
+    search = algorithm(validation_runs=100 * len(samples), **options)
     state = told(search, search.init(0), 2, [BOLD, BOLD], runs(5))
     return search.result(told(search, state, VALIDATION, [SAFE, BOLD], *samples))
 
 
 @pytest.mark.parametrize("confidence", [0.95, 0.99])
 def test_a_limit_is_met_exactly_when_the_binomial_test_is_passed(confidence):
+    error = LADDERS_SHARE * (1 - confidence)
     for count in range(20):
         result = validated(runs(7, late=count, unserved=count), confidence=confidence)
-        passes = [stats.binom.cdf(count, 100, chance) <= 1 - confidence for chance in (0.1, 0.2)]
+        passes = [stats.binom.cdf(count, 100, chance) <= error for chance in (0.1, 0.2)]
         assert [bool(limit.met) for limit in result.limits] == [*passes, True]
         assert result.feasible == result.success == all(passes)
         assert result.limits[1].value == pytest.approx(1 - count / 100)
 
 
-def test_the_bolder_finalist_is_the_answer_only_if_both_pass():
+def test_of_two_rungs_in_one_round_the_second_is_the_answer_only_if_both_pass():
     assert validated(runs(7), runs(5)).params == {"staff": 5, "rule": "triage"}
     result = validated(runs(7), runs(5, late=9))
     assert result.x.tolist() == SAFE and result.feasible and result.fun == 7 and result.nfev == 300
@@ -99,3 +103,48 @@ def test_only_the_users_own_runs_are_free(stream, charged):
     search = algorithm()
     result = search.result(told(search, search.init(0), stream, [BOLD, BOLD], runs(5)))
     assert result.nfev == charged and result.replications.sum() == 100 and result.nit == 0
+
+
+def late(key, x):
+    """The 0.9 quantile is x, and the limit holds up to x = 0."""
+    return {"cost": -x[0], "late": x[0] + jax.random.normal(key) - stats.norm.ppf(0.9)}
+
+
+def climb(rungs, runs, keys, budget=1_000):
+    goals = {"objective": jq.Mean("cost"), "subject_to": [jq.Quantile("late", 0.9) <= 0]}
+    rungs, runs = (np.resize(np.array(each, float), 4) for each in (rungs, runs))
+    ladder = Rungs.create(
+        [(-3, 3)], budget=budget, validation_runs=budget - 200, x=rungs, n=runs, **goals
+    )
+    return jax.device_get(jq.replicate(ladder, late, 0, keys))
+
+
+def test_a_safe_rung_passes_in_a_few_dozen_runs_and_leaves_the_rest_to_cheaper_ones():
+    results = climb([-2.5, -1.2, -0.4, 1], [64, 128, 400, 800], 400)
+    assert results.feasible.all() and (results.nfev == 1_000).all()
+    assert np.mean(results.x[:, 0] == np.float32(-0.4)) > 0.9
+    at_the_safest = results.replications[results.design[..., 0] == -2.5] - 200
+    assert np.median(at_the_safest) <= 60
+
+
+def test_a_rung_that_fails_leaves_a_chance_for_a_safer_one():
+    results = climb([0.5, -1, -1, -1], [100], 400)
+    assert results.feasible.mean() > 0.99 and (results.x[results.feasible] == -1).all()
+
+
+@pytest.mark.parametrize("rungs", [[1e-3] * 4, [1e-3, 2e-3, 3e-3, 4e-3], [-2, -1, 1e-3, 2e-3]])
+def test_rungs_just_beyond_the_limit_pass_at_most_as_often_as_the_confidence_allows(rungs):
+    results = climb(rungs, [100], 2_000)
+    assert np.mean(results.feasible & (results.x[:, 0] > 0)) <= 0.05
+
+
+def test_the_bounds_hold_at_the_rung_where_the_ladder_stops():
+    results = climb([-1, -0.4, -0.25, -0.1], [64, 200, 300, 800], 2_000)
+    lower, upper = results.limits[0].interval.T
+    assert len(np.unique(results.x)) >= 3
+    assert np.mean(upper < results.x[:, 0]) <= 0.05 and np.mean(lower > results.x[:, 0]) <= 0.05
+
+
+def test_the_fewest_runs_that_could_show_a_limit_still_do():
+    assert 0.9**29 < 0.05 < 0.9**28
+    assert climb([-3], [29], 400, budget=229).feasible.mean() > 0.99

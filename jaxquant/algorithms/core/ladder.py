@@ -1,0 +1,199 @@
+"""The ladder: decisions tested on fresh runs, from safe to cheap, each for as long as it needs.
+
+A rung stakes a part of the chance of error, and gets it back if it passes. So the stakes of all
+rungs that break a limit add up to at most the whole, however the rungs were chosen. This is
+fixed-sequence testing with a fallback (Wiens, 2003). A rung passes only if every limit does, so the
+number of limits needs no correction. Its runs double from look to look, and the looks share its
+stake by a spending function (Lan and DeMets, 1983).
+
+Without limits the ladder has one rung and one look.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import log_ndtr, ndtri
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxquant._pytree import PyTree, select
+from jaxquant.algorithms.core.evidence import Evidence, fewest_runs
+from jaxquant.algorithms.core.kinds import Kinds
+from jaxquant.algorithms.core.requests import Requests
+from jaxquant.task.task import Task
+
+RUNGS = 8
+# Of the chance of error that is left: what a ladder takes, so that the budget can still be raised.
+_FIRST_LADDER, _LATER_LADDER = 0.8, 0.5
+_STAKE = 0.85  # of a ladder's chance of error; the rest is for a safer try
+_FIRST_LOOK = 0.2  # of a stake. The second look, which is the planned one, brings it to 0.8
+_SMALLEST_ROUND = 32  # keeps many workers busy
+# A rung is left when its chance to pass falls below this: with an answer in hand, and without.
+_HOPELESS, _DOUBTFUL = 0.1, 0.5
+
+
+class Ladder(PyTree):
+    """The rungs in the order of their first runs, and all fresh runs. An unused rung has none.
+
+    Attributes:
+        first: The runs of a rung's first look.
+        evidence: The look that counts: the latest, unless an earlier one passed and still stands.
+        owner: The rung of each row of `outputs`, or -1.
+        latest: The rung of the latest runs.
+    """
+
+    x: Float[Array, "rungs d"]
+    runs: Int[Array, " rungs"]
+    first: Int[Array, " rungs"]
+    stakes: Float[Array, " rungs"]
+    passed: Bool[Array, " rungs"]
+    evidence: Evidence
+    outputs: Float[Array, "runs outputs"]
+    owner: Int[Array, " runs"]
+    latest: Int[Array, ""]
+
+    @staticmethod
+    def blank(task: Task) -> "Ladder":
+        rungs, room = rung_count(task), task.validation_room
+        none = jnp.zeros(rungs, jnp.int32)
+        return Ladder(
+            x=jnp.zeros((rungs, task.dimension), task.dtype),
+            runs=none,
+            first=none,
+            stakes=jnp.zeros(rungs, task.dtype),
+            passed=none > 0,
+            evidence=jax.tree.map(lambda a: jnp.repeat(a[None], rungs, 0), Evidence.blank(task)),
+            outputs=jnp.zeros((room, task.columns), task.dtype),
+            owner=jnp.full(room, -1, jnp.int32),
+            latest=jnp.int32(0),
+        )
+
+    @property
+    def spent(self) -> Int[Array, "*optimizations"]:
+        return self.runs.sum(axis=-1, dtype=jnp.int32)
+
+    @property
+    def begun(self) -> Bool[Array, "*optimizations"]:
+        return self.spent > 0
+
+    @property
+    def answer(self) -> Int[Array, ""]:
+        """The last rung that passed or, if none has, the one that came nearest."""
+        slack = jnp.min(self.evidence.limits.slack, axis=1, initial=0)
+        merit = jnp.where(self.passed.any(), self.passed, jnp.where(self.runs > 0, slack, -jnp.inf))
+        return (len(merit) - 1 - jnp.argmax(merit[::-1])).astype(jnp.int32) * self.begun
+
+    def evidence_of(self, rung: Array) -> Evidence:
+        return jax.tree.map(lambda column: column[rung], self.evidence)
+
+    def tested(self, x: Float[Array, "q d"]) -> Bool[Array, " q"]:
+        return jax.vmap(self._is_at)(x).any(axis=1)
+
+    def has_room_for(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
+        return self._is_at(x).any() | (self.runs[-1] == 0)
+
+    def stake(self, task: Task, kinds: Kinds) -> Float[Array, ""]:
+        """The chance of error with which a new rung would be tested."""
+        return _STAKE * self._wealth(task, kinds)
+
+    def goes_on(self, left: Array) -> Bool[Array, ""]:
+        """Whether the latest rung is undecided, and may well pass with the runs that are `left`.
+
+        That chance is the test's predictive power (Spiegelhalter, Freedman and Blackburn, 1986).
+        """
+        rung, runs = self.latest, self.runs[self.latest]
+        seen = runs / (runs + left)
+        score = self.evidence.limits.slack[rung] * jnp.sqrt(runs)
+        scores = (score + ndtri(self.stakes[rung]) * jnp.sqrt(seen)) / jnp.sqrt(1 - seen)
+        least = jnp.where(self.passed.any(), _HOPELESS, _DOUBTFUL)
+        return (runs > 0) & ~self.passed[rung] & (log_ndtr(scores).sum() > jnp.log(least))
+
+    def doubled(self, left: Array) -> Requests:
+        """The next look at the latest rung."""
+        return _round(self.x[self.latest], self.runs[self.latest], left)
+
+    def climbed(self, task: Task, kinds: Kinds, finalists: Requests, left: Array) -> Requests:
+        """The first look at the first finalist that is new, or else all runs for the answer."""
+        x, planned, stake = jnp.asarray(finalists.x), finalists.n, self.stake(task, kinds)
+        new = (planned > 0) & ~self.tested(x)
+        has_room = (self.runs[-1] == 0) & (left >= fewest_runs(task, kinds, stake))
+        fewest = jnp.minimum(fewest_runs(task, kinds, _FIRST_LOOK * stake), left).astype(jnp.int32)
+        rung = jnp.argmax(new)
+        first = _round(x[rung], jnp.maximum(planned[rung] // 2, fewest), left)
+        return select(
+            ~self.begun | (new.any() & has_room), first, _round(self.x[self.answer], left, left)
+        )
+
+    def after(
+        self, task: Task, kinds: Kinds, requests: Requests, outputs: Array, left: Array
+    ) -> "Ladder":
+        """Take a round of fresh runs, of which so many were `left` before it."""
+        x, n = jnp.asarray(requests.x), jnp.asarray(requests.n)
+        place = jnp.arange(len(self.owner), dtype=jnp.int32) - self.spent
+        rows = jnp.where((place >= 0)[:, None], outputs[jnp.maximum(place, 0)], self.outputs)
+        count = jnp.count_nonzero(n).astype(jnp.int32) if task.limits else 1
+
+        def look(row: Array, ladder: Ladder) -> Ladder:
+            # A round with several rungs, as checkpoints of format 2 hold, is their only look.
+            is_last = (count > 1) | (n[row] >= left) | (not task.limits)
+            return ladder._look(task, kinds, x[row], n[row], is_last)
+
+        return lax.fori_loop(jnp.int32(0), count, look, self.replace(outputs=rows))
+
+    def _look(self, task: Task, kinds: Kinds, x: Array, n: Array, is_last: Array) -> "Ladder":
+        is_at = self._is_at(x)
+        rung = jnp.argmax(jnp.where(is_at.any(), is_at, self.runs == 0)).astype(jnp.int32)
+        before, is_new = self.runs[rung], ~is_at.any()
+        first = jnp.where(is_new, n, self.first[rung])
+        # A rung that takes the last runs leaves none for a safer try.
+        stake = self._wealth(task, kinds) * jnp.where(is_last, 1, _STAKE)
+        stake = jnp.where(is_new, stake, self.stakes[rung])
+
+        def unspent(runs: Array) -> Array:
+            return jnp.where(runs > 0, (1 - _FIRST_LOOK) * (first / runs) ** 2, 1)
+
+        share = (unspent(before) - jnp.where(is_last, 0, unspent(before + n))).astype(task.dtype)
+        place = jnp.arange(len(self.owner)) - self.spent
+        owner = jnp.where((place >= 0) & (place < n), rung, self.owner)
+        now = Evidence.of(task, kinds, self.outputs, owner == rung, stake, share)
+        stands = self.passed[rung] & ~now.met(task, kinds).all() & (now.limits.slack > 0).all()
+        now = select(stands, self.evidence_of(rung), now)
+        evidence = jax.tree.map(lambda column, cell: column.at[rung].set(cell), self.evidence, now)
+        return Ladder(
+            x=self.x.at[rung].set(x),
+            runs=self.runs.at[rung].add(n),
+            first=self.first.at[rung].set(first),
+            stakes=self.stakes.at[rung].set(stake),
+            # A large loss at a later rung can undo the pass of an earlier one.
+            passed=jax.vmap(lambda each: each.met(task, kinds).all() & (each.runs > 0))(evidence),
+            evidence=evidence,
+            outputs=self.outputs,
+            owner=owner,
+            latest=rung,
+        )
+
+    def _is_at(self, x: Float[Array, " d"]) -> Bool[Array, " rungs"]:
+        return (self.x == x[None]).all(axis=1) & (self.runs > 0)
+
+    def _wealth(self, task: Task, kinds: Kinds) -> Float[Array, ""]:
+        lost = jnp.sum(self.stakes, where=~self.passed)
+        return jnp.maximum(allowance(task, kinds.typed) - lost, 0)
+
+
+def rung_count(task: Task) -> int:
+    return RUNGS if task.limits else 1
+
+
+def allowance(task: Task, bools: Bool[Array, " outputs"]) -> Float[Array, ""]:
+    """A ladder's chance of error. It takes more than usual if it could not pass otherwise."""
+    elements, left = task.elements, task.error_left
+    chance = jnp.nan_to_num(elements.allowed_chance(bools[elements.column]), nan=1)
+    flawless = jnp.exp(task.validation_runs * jnp.log1p(-jnp.min(chance, initial=1)))
+    usual = left * jnp.where(task.error_spent > 0, _LATER_LADDER, _FIRST_LADDER)
+    return jnp.where(flawless <= left, jnp.clip(1.001 * flawless, usual, left), usual)
+
+
+def _round(x: Array, n: Array, left: Array) -> Requests:
+    """About `n` runs, or all that are `left` if the rest would be too few for another round."""
+    n = jnp.maximum(n, _SMALLEST_ROUND)
+    n = jnp.where(left - n < jnp.maximum(n // 2, _SMALLEST_ROUND), left, n)
+    return Requests(x[None], n.astype(jnp.int32)[None])

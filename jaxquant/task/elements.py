@@ -1,0 +1,57 @@
+"""A task's limits as the rows of one table, so that a program does not grow with their number."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxquant._pytree import PyTree, static
+from jaxquant.task.goal import Goal
+
+
+class Elements(PyTree):
+    """Each limited number of a run. `lax.map` over the table gives one at a time.
+
+    Attributes:
+        level: The level at which the losses are measured, which is NaN for a mean.
+        threshold: The limit holds where the measure of the losses is at most this.
+        risk: The place of the measure's kind in `risks`.
+    """
+
+    column: Int[Array, "*elements"]
+    sign: Float[Array, "*elements"]
+    level: Float[Array, "*elements"]
+    threshold: Float[Array, "*elements"]
+    risk: Int[Array, "*elements"]
+    risks: tuple[str, ...] = static()
+
+    @staticmethod
+    def of(limits: Sequence[Goal]) -> "Elements":
+        risks = tuple(sorted({goal.risk for goal in limits}))
+        return Elements(
+            column=jnp.array([goal.column for goal in limits], jnp.int32),
+            sign=jnp.array([goal.sign for goal in limits], float),
+            level=jnp.array([goal.loss_level for goal in limits], float),
+            threshold=jnp.array([goal.loss_threshold for goal in limits], float),
+            risk=jnp.array([risks.index(goal.risk) for goal in limits], jnp.int32),
+            risks=risks,
+        )
+
+    def __len__(self) -> int:
+        return len(self.column)
+
+    def has_risk(self, risk: str) -> Bool[Array, "*elements"]:
+        return self.risk == (self.risks.index(risk) if risk in self.risks else -1)
+
+    def losses(self, outputs: Float[Array, "runs outputs"]) -> Float[Array, " runs"]:
+        """Those of one element. A failed run, whose output is NaN, has the worst loss."""
+        losses = self.sign * outputs[:, self.column]
+        return jnp.where(jnp.isnan(losses), jnp.inf, losses)
+
+    def allowed_chance(self, is_bool: Bool[Array, "*elements"]) -> Float[Array, "*elements"]:
+        """The share of runs that may go wrong, where the limit is one on a chance. Else NaN."""
+        of_bool = self.threshold + (self.sign < 0)
+        is_chance = self.has_risk("mean") & is_bool & (of_bool > 0) & (of_bool < 1)
+        return jnp.where(
+            self.has_risk("var"), 1 - self.level, jnp.where(is_chance, of_bool, jnp.nan)
+        )
