@@ -13,9 +13,9 @@ from jaxquant.estimators.order import order_statistics, rank
 from jaxquant.estimators.risk import excess_over, sample_quantile
 
 _HALVINGS = 40
-# The run that a sample has missed lies so many times its skewness as far out as its farthest.
-# With this, an upper bound on a lognormal mean with σ = 2 misses 1 time in 20 from 400 runs on.
-_UNSEEN = 7.0
+# How far out the run lies that a sample has missed, as a factor on what its shape suggests. With
+# this, an upper bound on a lognormal mean with σ = 2 misses 1 time in 20 from 400 runs on.
+_UNSEEN = 2.2
 
 
 def quantile_bounds(
@@ -74,7 +74,10 @@ def mean_bounds(
     squares, cubes, score = jnp.sum(centred**2), jnp.sum(centred**3), _student(error, count - 1)
 
     def margin(side: Array) -> Array:
-        unseen = _UNSEEN * jnp.maximum(side * _skewness(squares, cubes), 0) * (side * centred).max()
+        tail = jnp.maximum(side * centred, 0)
+        # This is 1 for losses of one size, 1.5 for an exponential tail, and more for a longer one.
+        length = jnp.sum(tail**3) * tail.sum() / jnp.maximum(jnp.sum(tail**2), 1e-12) ** 2
+        unseen = _UNSEEN * length**2 * jnp.maximum(side * _skewness(squares, cubes), 0) * tail.max()
         shift = unseen / (count + 1)
         second = squares + unseen**2 - unseen * shift
         third = side * cubes + unseen**3 - 3 * shift * (second + unseen * shift / 3)

@@ -65,6 +65,10 @@ class Task(PyTree):
         return Elements.of(self.limits)
 
     @property
+    def element_slices(self) -> list[slice]:
+        return [slice(index, index + 1) for index in range(len(self.limits))]
+
+    @property
     def columns(self) -> int:
         """How many numbers the measures take from a run."""
         return len(self.outputs)

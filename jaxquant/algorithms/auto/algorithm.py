@@ -3,13 +3,11 @@
 A round chooses a batch from candidates near the best point, and fits the model again.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxquant._pytree import Leaf, PyTree, for_each, static
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.algorithms.auto import penalties
 from jaxquant.algorithms.auto.batch import Posterior, choose_batch
 from jaxquant.algorithms.auto.candidates import candidates
@@ -33,15 +31,14 @@ _OTHER_CHOICE = 0.3  # how far apart two values of a choice are: as two typical 
 
 
 class Memory(PyTree):
-    measures: tuple[MeasureModel, ...]  # the objective's, then each limit's
+    model: MeasureModel
     leaders: Int[Array, " batch"]  # rows of the best points, the best first
-    plan: Any = None  # with limits, the points that are to meet them
 
 
 class Auto(Algorithm):
-    """Built by `auto`. With limits that gives the subclass in `limits.py`."""
+    """Built by `auto` for a task without limits."""
 
-    smoothers: tuple[Smoother, ...]  # one for each goal
+    smoother: Smoother
     x0: Float[Leaf, "given d"]
     crn: bool = static()
     most_points: int | None = static()  # None for as many as the search can reach
@@ -74,12 +71,11 @@ class Auto(Algorithm):
     def start(self, key: Key[Array, ""]) -> Memory:
         shapes, space = Shapes.of(self.task), self.task.space
         window = min(shapes.window, self.capacity)
-        measures = (MeasureModel.blank(each, space, window, self.crn) for each in self.smoothers)
-        return Memory(tuple(measures), jnp.zeros(shapes.batch, jnp.int32))
+        model = MeasureModel.blank(self.smoother, space, window, self.crn)
+        return Memory(model, jnp.zeros(shapes.batch, jnp.int32))
 
-    def summarize(self, outputs: Array, where: Array) -> list[Probes]:
-        losses = self._losses(outputs, where)
-        return for_each(lambda smoother, each: smoother.probe(each, where), self.smoothers, losses)
+    def summarize(self, outputs: Array, where: Array) -> Probes:
+        return self.smoother.probe(self.task.objective.losses(outputs), where)
 
     def initial_design(self, key: Key[Array, ""]) -> Requests:
         pacing = self.pacing
@@ -100,41 +96,25 @@ class Auto(Algorithm):
         # The predicted best point seldom teaches most, but only a simulated one can be the answer.
         try_best = self._ending(state) | self._mostly_shared(state)
         try_best |= state.steps % _TRIAL_PERIOD == 0
-        objective, *limits = self._posteriors(state, space.to_unit(x), reps)
-        chosen, real = choose_batch(objective, limits, allowed, same, size, try_best, is_out)
+        posterior = Posterior(*memory.model.local.posterior(space.to_unit(x), reps))
+        chosen, real = choose_batch(posterior, allowed, same, size, try_best, is_out)
         real &= jnp.arange(size) < pacing.batch
-        batch = self._batch(state, x[chosen], jnp.where(real, reps, 0))
+        batch = Requests(x[chosen], jnp.where(real, reps, 0))
         return self._in_stages(state, batch) if self.crn else batch
 
     def update(self, state: State, told: Round, key: Key[Array, ""]) -> tuple[Memory, Incumbent]:
         store, space, focus = state.store, self.task.space, self._focus(state)
-        measures = for_each(
-            lambda model, *own: model.refit(*own, store, space, focus, self.crn),
-            state.memory.measures,
-            self.smoothers,
-            self._probes(state),
-        )
-        return self._lead(state.replace(memory=state.memory.replace(measures=tuple(measures))), key)
+        probes = penalties.as_infinite(state.estimates, store.used)
+        model = state.memory.model.refit(self.smoother, probes, store, space, focus, self.crn)
+        return self._lead(state.replace(memory=state.memory.replace(model=model)))
 
-    def models(self, state: State) -> list[tuple[Any, Array]]:
-        return [
-            (Surrogate(model.local, model.overview, self.task.space.box), jnp.array([goal.level]))
-            for model, goal in zip(state.memory.measures, self.task.goals, strict=True)
-        ]
+    def models(self, state: State) -> list[tuple[Surrogate, Array]]:
+        model, levels = state.memory.model, jnp.array([self.task.objective.level])
+        return [(Surrogate(model.local, model.overview, self.task.space.box), levels)]
 
-    # Limits change the rules from here to `_radius`.
-
-    def _losses(self, outputs: Array, where: Array) -> list[Array]:
-        return [goal.losses(outputs) for goal in self.task.goals]
-
-    def _probes(self, state: State) -> list[Probes]:
-        if self.task.limits:  # the points beyond a jump may be the only ones that meet them
-            return state.estimates
-        return [penalties.as_infinite(state.estimates[0], state.store.used)]
-
-    def _lead(self, state: State, key: Array) -> tuple[Memory, Incumbent]:
+    def _lead(self, state: State) -> tuple[Memory, Incumbent]:
         """The simulated points with the lowest posterior means, and the answer."""
-        model, store = state.memory.measures[0], state.store
+        model, store = state.memory.model, state.store
         x = store.x[model.rows]
         mean, variance = model.local.predict(self.task.space.to_unit(x))
         mean = jnp.where(model.finite & self.task.space.feasible(x), mean, jnp.inf)
@@ -147,7 +127,7 @@ class Auto(Algorithm):
         return state.memory.replace(leaders=model.rows[order]), answer
 
     def _candidates(self, state: State, key: Array) -> Float[Array, "q d"]:
-        model = state.memory.measures[0].local
+        model = state.memory.model.local
 
         def promise(unit: Array, optimism: Array | float) -> Array:
             mean, variance = model.predict(unit)
@@ -155,24 +135,15 @@ class Auto(Algorithm):
 
         return candidates(promise, self._regions(state), self.task.space, key)
 
-    def _posteriors(self, state: State, unit: Array, reps: Array) -> list[Posterior]:
-        return [Posterior(*state.memory.measures[0].local.posterior(unit, reps))]
-
-    def _batch(self, state: State, x: Array, runs: Array) -> Requests:
-        return Requests(x, runs)
-
     def _ending(self, state: State) -> Bool[Array, ""]:
         two_rounds = 2 * self.pacing.batch * self._reps(state)
         return state.spent + two_rounds >= _ENDING * self.task.search_budget
-
-    def _radius(self, state: State) -> Float[Array, "parts d"]:
-        return reach(state.memory.measures[0])
 
     def _regions(self, state: State) -> Region:
         """The whole box while the windows hold every point; then as wide as each should be."""
         space, sees_all = self.task.space, state.store.size <= Shapes.of(self.task).window
         lead = state.store.x[state.memory.leaders[0]]
-        radius = jnp.maximum(jnp.where(sees_all, 1, self._radius(state)), space.reach(lead)[None])
+        radius = jnp.maximum(jnp.where(sees_all, 1, reach(state.memory.model)), space.reach(lead)[None])
         centre = space.to_unit(lead)
         return jax.vmap(Region.around, (None, 0))(centre, radius * space.free[None])
 
@@ -189,14 +160,14 @@ class Auto(Algorithm):
         return self.pacing.reps(state.spent, state.store.size, self._mostly_shared(state))
 
     def _mostly_shared(self, state: State) -> Bool[Array, ""]:
-        return jnp.stack([model.local.mostly_shared for model in state.memory.measures]).any()
+        return state.memory.model.local.mostly_shared
 
     def _in_stages(self, state: State, batch: Requests) -> Requests:
         """The batch under common random numbers, where more points do not average the error out.
 
         So the tail's window keeps one point with many runs, which measures that error for all.
         """
-        window, anchor = state.memory.measures[-1].local.parts.window, self.pacing.anchor_reps
+        window, anchor = state.memory.model.local.parts.window, self.pacing.anchor_reps
         needs_anchor = self._mostly_shared(state) & (window.replications[-1].max() < anchor)
         x, runs = jnp.asarray(batch.x), jnp.asarray(batch.n)
         wanted = runs.at[0].max(jnp.where(needs_anchor, anchor, 0))

@@ -1,32 +1,19 @@
-"""Choose a batch of points whose runs best decide which feasible candidate is the lowest."""
+"""Choose a batch of points whose runs best decide which candidate is the lowest."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquant.search import log_expected_improvement
-
-_LIKELY, _SAFE = -0.7, -0.03  # logarithms of the chance to meet all limits
 
 
 class Posterior(NamedTuple):
-    """A measure at the candidates: a sum of independent parts, each with its own `noise`.
-
-    A limit's mean is measured from its threshold, so that it holds below zero.
-    """
+    """The objective at the candidates: a sum of independent parts, each with its own `noise`."""
 
     mean: Float[Array, " q"]
     covariance: Float[Array, "parts q q"]
     noise: Float[Array, "parts q"]
-
-    @property
-    def variance(self) -> Float[Array, " q"]:
-        total = _diagonal(self.covariance).sum(axis=0)
-        return jnp.maximum(total, jnp.finfo(total.dtype).tiny)
 
     def after_runs_at(self, index: Array, made: Array | bool = True) -> "Posterior":
         column = made * self.covariance[:, index] / jnp.sqrt(self._observed()[:, index, None])
@@ -46,7 +33,6 @@ class Posterior(NamedTuple):
 
 def choose_batch(
     objective: Posterior,
-    limits: Sequence[Posterior],
     allowed: Bool[Array, " q"],
     same: Bool[Array, "q q"],
     size: int,
@@ -61,67 +47,34 @@ def choose_batch(
     Without noise this explores like EI; among a few noisy rivals it allocates like OCBA; and on a
     noisy bowl it steps back from the minimum, to where the runs say most about its place.
 
-    With limits the lead must be likely to meet them, and a rival counts as far as it may. The
-    variance of a limit counts too, where a better point is in doubt. With `lead_first`, the first
-    choice is the lead itself. The last candidates are requests that are out, where `pending`.
+    With `lead_first`, the first choice is the lead itself. The last candidates are requests that
+    are out, where `pending`.
     """
-    measures, first_out = [objective, *limits], len(allowed) - len(pending)
+    first_out = len(allowed) - len(pending)
 
-    def expect(index: Array, measures: list[Posterior]) -> list[Posterior]:
-        return [each.after_runs_at(first_out + index, pending[index]) for each in measures]
+    def expect(index: Array, posterior: Posterior) -> Posterior:
+        return posterior.after_runs_at(first_out + index, pending[index])
 
-    if len(pending):
-        measures = jax.lax.fori_loop(0, len(pending), expect, measures)
-    lead, stakes = _lead_and_stakes(objective, limits, allowed)
+    expected = jax.lax.fori_loop(0, len(pending), expect, objective) if len(pending) else objective
+    lead = jnp.argmin(jnp.where(allowed, objective.mean, jnp.inf))
     rivals = allowed & ~same[lead]
-    twins = 1 if limits else _twins(objective, lead, rivals)
-    shares = jnp.where(rivals, -jnp.log(twins), -jnp.inf)
+    shares = jnp.where(rivals, -jnp.log(_twins(objective, lead, rivals)), -jnp.inf)
 
-    def choose(carry: tuple[list[Posterior], Array], turn: Array) -> tuple[tuple, tuple]:
-        measures, left = carry
-        gain = _gain(measures[0], measures[1:], lead, shares, stakes)
+    def choose(carry: tuple[Posterior, Array], turn: Array) -> tuple[tuple, tuple]:
+        posterior, left = carry
+        gain = _gain(posterior, lead, shares)
         choice = jnp.where(lead_first & (turn == 0), lead, jnp.argmax(jnp.where(left, gain, -1)))
-        measures = [each.after_runs_at(choice) for each in measures]
-        return (measures, left & ~same[choice]), (choice, left[choice])
+        return (posterior.after_runs_at(choice), left & ~same[choice]), (choice, left[choice])
 
-    return jax.lax.scan(choose, (measures, allowed), jnp.arange(size))[1]
-
-
-def _lead_and_stakes(
-    objective: Posterior, limits: Sequence[Posterior], allowed: Array
-) -> tuple[Array, Array | None]:
-    """The lead, and the logarithm of what each candidate would gain on a safe one if feasible."""
-    mean = jnp.where(allowed, objective.mean, jnp.inf)
-    if not limits:
-        return jnp.argmin(mean), None
-    chance = jnp.where(allowed, sum(log_ndtr(_slack(each)) for each in limits), -jnp.inf)
-    likely = chance > _LIKELY
-    lead = jnp.where(likely.any(), jnp.argmin(jnp.where(likely, mean, jnp.inf)), jnp.argmax(chance))
-    deviation = jnp.sqrt(objective.variance)
-    worst, best = jnp.max(mean + deviation, where=allowed, initial=-jnp.inf), mean.min()
-    safe = jnp.min(mean, where=chance > _SAFE, initial=2 * worst - best)
-    return lead, jnp.where(allowed, log_expected_improvement(mean, deviation, safe), -jnp.inf)
+    return jax.lax.scan(choose, (expected, allowed), jnp.arange(size))[1]
 
 
-def _gain(
-    objective: Posterior,
-    limits: Sequence[Posterior],
-    lead: Array,
-    shares: Array,
-    stakes: Array | None,
-) -> Float[Array, " q"]:
+def _gain(objective: Posterior, lead: Array, shares: Array) -> Float[Array, " q"]:
     """Weights are kept as logarithms until they are compared, since all may be far below one."""
     with_differences, variance, density = _differences(objective, lead)
-    slacks = list(map(_slack, limits))
-    chances = list(map(log_ndtr, slacks))
-    weights = [jnp.where(variance > 0, shares + density + sum(chances), -jnp.inf)]
-    for limit, slack, chance in zip(limits, slacks, chances, strict=True):
-        # The chance Φ(z) to meet a limit moves with its variance s² by about φ(z) / 2s².
-        weights.append(stakes + sum(chances) - chance - slack**2 / 2 - jnp.log(limit.variance))  # type: ignore[operator]
-    logs = jnp.nan_to_num(jnp.stack(weights), nan=-jnp.inf)
-    scaled = jnp.exp(logs - logs.max()) * (logs > jnp.finfo(logs.dtype).min)
-    targets = [with_differences, *(limit.covariance for limit in limits)]
-    return sum(map(Posterior.gain, [objective, *limits], scaled, targets))  # type: ignore[return-value]
+    logs = jnp.nan_to_num(jnp.where(variance > 0, shares + density, -jnp.inf), nan=-jnp.inf)
+    weights = jnp.exp(logs - logs.max()) * (logs > jnp.finfo(logs.dtype).min)
+    return objective.gain(weights, with_differences)
 
 
 def _differences(objective: Posterior, lead: Array) -> tuple[Array, Array, Array]:
@@ -145,10 +98,6 @@ def _twins(objective: Posterior, lead: Array, rivals: Array) -> Float[Array, " q
     logs = jnp.where(rivals, density + jnp.log(variance), -jnp.inf)
     stakes = jnp.nan_to_num(jnp.exp(logs - logs.max())) + 1e-30
     return jnp.maximum(jnp.sum(likeness * jnp.minimum(stakes[None] / stakes[:, None], 1), 1), 1)
-
-
-def _slack(limit: Posterior) -> Array:
-    return jnp.clip(-limit.mean / jnp.sqrt(limit.variance), -1e3, 1e3)
 
 
 def _diagonal(matrices: Array) -> Array:

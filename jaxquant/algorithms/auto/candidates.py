@@ -17,11 +17,11 @@ _OPTIMISM = 2.0  # standard deviations below the mean
 
 
 def candidates(
-    value: Promise, regions: Region, space: Space, key: Key[Array, ""], climbing: bool = True
+    value: Promise, regions: Region, space: Space, key: Key[Array, ""]
 ) -> Float[Array, "q d"]:
     """Decisions from `regions`, which stacks one for each part of the model.
 
-    First come local minima of the mean less a growing optimism, if `climbing`; then the most
+    First come local minima of the mean less a growing optimism; then the most
     promising of many scattered points; and last some at random, which may teach much though they
     promise little.
     """
@@ -50,12 +50,10 @@ def candidates(
     if space.integer is not None:
         promises = jnp.where(repeated(scattered), -jnp.inf, promises)
     best = scattered[lowest(-promises, count // 4)]
-    chosen = [best, scattered[: count // 6]]
-    if climbing:
-        starts = jnp.concatenate([finest.centre[None], best[: climbers - 1]])
-        optimism = _OPTIMISM * jnp.linspace(0, 1, climbers)
-        chosen.insert(0, jax.vmap(climb)(starts, optimism, jnp.arange(climbers) % 2 == 1))
-    return space.decide(jnp.concatenate(chosen))
+    starts = jnp.concatenate([finest.centre[None], best[: climbers - 1]])
+    optimism = _OPTIMISM * jnp.linspace(0, 1, climbers)
+    climbed = jax.vmap(climb)(starts, optimism, jnp.arange(climbers) % 2 == 1)
+    return space.decide(jnp.concatenate([climbed, best, scattered[: count // 6]]))
 
 
 def _climb(

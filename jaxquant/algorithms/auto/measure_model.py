@@ -1,4 +1,4 @@
-"""What `auto` believes about one measure: the objective, or that of a limit."""
+"""What `auto` believes about the objective."""
 
 from functools import partial
 

@@ -64,7 +64,7 @@ class Pacing(NamedTuple):
     @staticmethod
     def of(task: Task, crn: bool) -> "Pacing":
         shapes, runs = Shapes.of(task), task.search_budget
-        reaches_tail = jnp.round(1 / jnp.stack(list(map(tail_chance, task.goals))).min())
+        reaches_tail = jnp.round(1 / tail_chance(task.objective))
         window = jnp.minimum(shapes.window, _SINGLES_SHARE * runs)
         affordable = jnp.round(runs / (1.15 * shapes.window))
         first_reps = jnp.minimum(jnp.maximum(reaches_tail, _USUAL_REPS), affordable)
@@ -108,11 +108,8 @@ class Pacing(NamedTuple):
 
 
 def tail_chance(goal: Goal) -> Array:
-    """The share of the runs that decide a measure. A mean limited within (0, 1) may be a chance."""
-    level = goal.level
-    if goal.risk == "mean":
-        limit = 0.5 if goal.threshold is None else goal.threshold
-        level = jnp.where((limit > 0) & (limit < 1), limit, 0.5)
+    """The share of the runs that decide a measure."""
+    level = 0.5 if goal.risk == "mean" else goal.level
     return jnp.minimum(level, 1 - level)
 
 

@@ -23,6 +23,14 @@ class Region(PyTree):
     def around(centre: Float[Array, " d"], radius: Float[Array, " d"]) -> "Region":
         return Region(centre, jnp.maximum(centre - radius, 0), jnp.minimum(centre + radius, 1))
 
+    def local(self, unit: Float[Array, "q d"]) -> Float[Array, "q d"]:
+        """Places in the coordinates that run from -1 to 1 across the region."""
+        span = (self.upper - self.lower)[None]
+        return (2 * unit - (self.lower + self.upper)[None]) / jnp.where(span > 0, span, jnp.inf)
+
+    def place(self, local: Float[Array, "q d"]) -> Float[Array, "q d"]:
+        return self.lower[None] + (local + 1) / 2 * (self.upper - self.lower)[None]
+
     def holding(self, held: Bool[Array, " d"], at: Float[Array, " d"]) -> "Region":
         """The slice in which the coordinates `held` are as they are `at` a point."""
         return jax.tree.map(lambda side: jnp.where(held, at, side), self)

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxquant._checks import ArrayLike, Count, Scalar, as_count, as_flag
 from jaxquant.algorithms.auto.algorithm import MOST_POINTS, Auto
-from jaxquant.algorithms.auto.limits import AutoWithLimits
+from jaxquant.algorithms.auto.local.algorithm import LocalSearch
+from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.pacing import least_design, least_runs
 from jaxquant.algorithms.auto.smoother import Smoother
 from jaxquant.algorithms.core.algorithm import Algorithm
@@ -16,9 +17,9 @@ from jaxquant.task.constraints import ConstraintLike
 from jaxquant.task.measures import Limit, Measure
 from jaxquant.task.parameters import SpaceLike
 from jaxquant.task.space import as_space
-from jaxquant.task.task import make_task
+from jaxquant.task.task import as_limits, make_task
 
-MOST_DIMENSIONS = 50
+MOST_DIMENSIONS, MOST_WITH_LIMITS = 50, 100
 MOST_VALUES = 200
 
 
@@ -46,8 +47,12 @@ def auto(
     nearby points. Each round it simulates the batch of points that best decides which candidate is
     lowest, with more runs a point as the budget is spent. Fresh runs then assess the answer.
 
+    With limits it regresses all runs near the current plan, steps to the cheapest plan that should
+    meet them, and ends with a ladder of tests from safe to cheap.
+
     Args:
-        bounds: a (lower, upper) pair for each coordinate, or a dict of parameters; at most 50.
+        bounds: a (lower, upper) pair for each coordinate, or a dict of parameters; at most 50,
+            or 100 with limits.
         level: the level of the quantile, such as 0.95, for a simulator with one output.
         budget: the most simulator runs, `validation_runs` among them.
         direction: "minimize" or "maximize".
@@ -76,10 +81,11 @@ def auto(
         1000 True
     """
     space = as_space(bounds, integer, constraint)
-    if space.dimension > MOST_DIMENSIONS:
+    if space.dimension > (MOST_WITH_LIMITS if as_limits(subject_to) else MOST_DIMENSIONS):
         raise ValueError(
-            f"auto takes bounds of at most {MOST_DIMENSIONS} pairs, got {space.dimension}: for a "
-            "differentiable JAX simulator, use method='gradient'"
+            f"auto takes bounds of at most {MOST_DIMENSIONS} pairs, or {MOST_WITH_LIMITS} with "
+            f"limits, got {space.dimension}: for a differentiable JAX simulator, use "
+            "method='gradient'"
         )
     if space.values > MOST_VALUES:
         raise ValueError(
@@ -95,6 +101,6 @@ def auto(
     if capacity is not None:
         fewest = least_design(task) + len(points)
         capacity = as_count("capacity", capacity, fewest, MOST_POINTS)
-    smoothers = tuple(map(Smoother.of, task.goals))
-    kind = AutoWithLimits if task.limits else Auto
-    return kind(task, smoothers, points, as_flag("crn", crn), capacity)
+    if task.limits:
+        return LocalSearch(task, points, Terms.of(space), as_flag("crn", crn), capacity)
+    return Auto(task, Smoother.of(task.objective), points, as_flag("crn", crn), capacity)

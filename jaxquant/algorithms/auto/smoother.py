@@ -50,7 +50,6 @@ class Smoother(PyTree):
 
     level: Float[Array, ""]
     score: Float[Array, ""]  # the normal score of the level
-    is_objective: Bool[Array, ""]
     risk: str = static()
     side: int = static()
 
@@ -60,7 +59,7 @@ class Smoother(PyTree):
         side = int(np.sign(level - 0.5)) if abs(level - 0.5) >= _NEAR_THE_MEDIAN else 0
         side = int(level >= 0.5) if goal.risk == "cvar" else side
         numbers = jnp.asarray(level, float), jnp.asarray(NormalDist().inv_cdf(level), float)
-        return Smoother(*numbers, jnp.asarray(goal.threshold is None), goal.risk, side)
+        return Smoother(*numbers, goal.risk, side)
 
     @property
     def parts(self) -> int:
@@ -132,14 +131,14 @@ class Smoother(PyTree):
         """A few runs beyond a cliff must not raise a quantile that lies at its foot.
 
         In a heavy tail that few runs reach, this lowers the gap by up to a tenth. A minimum
-        forgives such a bias, and a limit does not.
+        forgives such a bias.
         """
         if self.risk != "var" or not self.side:
             return values
         centre = _average(values)[0]
         gaps = self.side * (values[1] - centre)
         most = farthest * jnp.maximum(gaps[_MIDDLE], 0)
-        beyond = self.is_objective & (gaps > most)
+        beyond = gaps > most
         return values.at[1].set(jnp.where(beyond, centre + self.side * most, values[1]))
 
     def _scores(self, count: Array) -> Float[Array, "2 grid"]:

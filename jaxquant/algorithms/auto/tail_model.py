@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.auto.smoother import Smoother
@@ -63,9 +63,9 @@ class TailModel(PyTree):
         return value, jnp.sum((slope * deviation) ** 2, axis=0)
 
     def posterior(
-        self, x: Float[Array, "q d"], replications: Array, baseline: ArrayLike = 0.0
+        self, x: Float[Array, "q d"], replications: Array
     ) -> tuple[Float[Array, " q"], Float[Array, "parts q q"], Float[Array, "parts q"]]:
-        """The means less `baseline`, each part's covariance, and its noise for so many runs.
+        """The means, each part's covariance, and its noise for so many runs.
 
         They share one unit, which is chosen to keep the squares within range.
         """
@@ -75,7 +75,7 @@ class TailModel(PyTree):
         covariance = jax.vmap(lambda part: part.covariance(x))(self.parts)
         noise = jax.vmap(lambda part: part.noise(replications))(self.parts)
         covariance *= slope[:, :, None] * slope[:, None]
-        return (value - baseline) / unit, covariance, slope**2 * noise[:, None]
+        return value / unit, covariance, slope**2 * noise[:, None]
 
     def gaps(self, x: Float[Array, "q d"]) -> Float[Array, " q"]:
         """The gaps before their stretch; 0 from a model that has not been fitted."""

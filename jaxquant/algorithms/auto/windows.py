@@ -19,7 +19,7 @@ _GOLDEN_RATIO = 0.618
 
 
 class Focus(NamedTuple):
-    """What a round's windows are centred on, for all measures alike."""
+    """What a round's windows are centred on."""
 
     lead: Int[Array, ""]  # the best point's row
     offsets: Float[Array, "points d"]  # from it, in the unit cube

@@ -25,7 +25,8 @@ RUNGS = 8
 # Of the chance of error that is left: what a ladder takes, so that the budget can still be raised.
 _FIRST_LADDER, _LATER_LADDER = 0.8, 0.5
 _STAKE = 0.85  # of a ladder's chance of error; the rest is for a safer try
-_FIRST_LOOK = 0.2  # of a stake. The second look, which is the planned one, brings it to 0.8
+_FIRST_LOOK = 0.2  # of a stake
+PLANNED_LOOK = 0.8  # about the share of a stake that the second look, or else the last, can have
 _SMALLEST_ROUND = 32  # keeps many workers busy
 # A rung is left when its chance to pass falls below this: with an answer in hand, and without.
 _HOPELESS, _DOUBTFUL = 0.1, 0.5
@@ -95,6 +96,11 @@ class Ladder(PyTree):
         """The chance of error with which a new rung would be tested."""
         return _STAKE * self._wealth(task, kinds)
 
+    def first_look(self, task: Task, kinds: Kinds) -> Float[Array, ""]:
+        """The fewest runs with which a new rung could pass at once."""
+        fewest = fewest_runs(task, kinds, _FIRST_LOOK * self.stake(task, kinds))
+        return jnp.maximum(fewest, _SMALLEST_ROUND)
+
     def goes_on(self, left: Array) -> Bool[Array, ""]:
         """Whether the latest rung is undecided, and may well pass with the runs that are `left`.
 
@@ -116,7 +122,7 @@ class Ladder(PyTree):
         x, planned, stake = jnp.asarray(finalists.x), finalists.n, self.stake(task, kinds)
         new = (planned > 0) & ~self.tested(x)
         has_room = (self.runs[-1] == 0) & (left >= fewest_runs(task, kinds, stake))
-        fewest = jnp.minimum(fewest_runs(task, kinds, _FIRST_LOOK * stake), left).astype(jnp.int32)
+        fewest = jnp.minimum(self.first_look(task, kinds), left).astype(jnp.int32)
         rung = jnp.argmax(new)
         first = _round(x[rung], jnp.maximum(planned[rung] // 2, fewest), left)
         return select(

@@ -1,0 +1,1 @@
+"""The search under limits: regression of every raw run in a trust region."""

@@ -1,0 +1,73 @@
+"""How the search under limits spreads its runs over rounds and points."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jaxquant.algorithms.auto.local import tuning
+from jaxquant.algorithms.auto.local.terms import Terms
+from jaxquant.algorithms.auto.pacing import least_design
+from jaxquant.algorithms.core.state import Sizes
+from jaxquant.task.task import Task
+
+_PAIR = 2  # the fewest runs of a point: with one, a rare loss would look like a bad point
+_FEWEST_POINTS, _MOST_POINTS = 24, 200  # of a round, if the budget allows
+_GIVEN_SHARE = 0.05  # of the search, for the points of x0
+# Rounds are equal until they would grow, and each loses a little to rounding.
+_MOST_ROUNDS = 4 + round(
+    1 / tuning.GROWTH + math.log(tuning.GROWTH / tuning.FIRST_SHARE) / math.log1p(tuning.GROWTH)
+)
+
+
+class Pacing(NamedTuple):
+    """A round has about a point for each term of the models, and the design has twice as many."""
+
+    task: Task
+    terms: Terms
+    given: int
+
+    @property
+    def sizes(self) -> Sizes:
+        room, first = self.task.room, self._design_rows + self.given
+        points = min(first + _MOST_ROUNDS * (self._rows + 1), first + room // _PAIR)
+        return Sizes(points, first, room // 4 + _PAIR * first, 2 * _MOST_ROUNDS)
+
+    def design(self, capacity: int) -> tuple[int, Int[Array, ""], Int[Array, " requests"]]:
+        """The rows for new points, how many of them to fill, and the runs of all, `x0` first."""
+        points = jnp.maximum(2 * self._points, least_design(self.task))
+        points = jnp.minimum(points, capacity - self.given)
+        each = self._each(jnp.int32(0))
+        of_given = _GIVEN_SHARE * self.task.search_budget / max(self.given, 1)
+        given = jnp.arange(self.given + self._design_rows) < self.given
+        runs = jnp.where(given, jnp.maximum(of_given, each), each).astype(jnp.int32)
+        return self._design_rows, points, runs
+
+    def round(self, asked: Int[Array, ""]) -> Int[Array, " requests"]:
+        """The runs of the current plan, and then of each scattered point."""
+        each, share = self._each(asked), tuning.CENTRE_SHARE / (1 - tuning.CENTRE_SHARE)
+        centre = jnp.maximum(share * each * self._points, each).astype(jnp.int32)
+        return jnp.append(centre, each * (jnp.arange(self._rows) < self._points))
+
+    def completes_round(self, points: Int[Array, ""]) -> Bool[Array, ""]:
+        """Whether so many told points are enough for a step. Workers may bring them one by one."""
+        return 2 * points >= jnp.minimum(self._points, least_design(self.task))
+
+    @property
+    def _rows(self) -> int:
+        return 2 * (min(max(len(self.terms.groups) * 6 // 5, _FEWEST_POINTS), _MOST_POINTS) // 2)
+
+    @property
+    def _design_rows(self) -> int:
+        return max(2 * self._rows, least_design(self.task))
+
+    @property
+    def _points(self) -> Int[Array, ""]:
+        affordable = (1 - tuning.CENTRE_SHARE) * self.task.search_budget / (_PAIR * tuning.ROUNDS)
+        return 2 * jnp.clip(affordable // 2, 1, self._rows // 2).astype(jnp.int32)
+
+    def _each(self, asked: Array) -> Int[Array, ""]:
+        runs = jnp.maximum(tuning.GROWTH * asked, tuning.FIRST_SHARE * self.task.search_budget)
+        each = jnp.ceil((1 - tuning.CENTRE_SHARE) * runs / self._points)
+        return jnp.maximum(each, _PAIR).astype(jnp.int32)

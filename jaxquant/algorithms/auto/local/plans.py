@@ -1,0 +1,99 @@
+"""The cheapest plan that a model expects to pass the test of the limits."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Key
+
+from jaxquant.algorithms.auto.local.model import Model
+from jaxquant.algorithms.auto.local.subproblem import best, solve
+from jaxquant.task.space import Space
+
+_TOLERANCE = 0.1  # standard errors of the test, by which a plan may miss its margin
+
+
+class Margin(NamedTuple):
+    """A test of `runs` runs passes if the estimate lies `score` standard errors within the limit.
+
+    A plan keeps `assurance` further ones, of the test's error and of `doubt` times the model's.
+    """
+
+    runs: Float[Array, ""]
+    score: Float[Array, ""]
+    assurance: Float[Array, ""]
+    doubt: float
+
+    @staticmethod
+    def of(
+        model: Model, unit: Float[Array, " d"], runs: Array, error: Array, chance: Array, doubt: float
+    ) -> "Margin":
+        """For the `chance` that all limits pass, of which those that bind at `unit` share the risk."""
+        score = -ndtri(error)
+        scores = model.slack(unit[None])[0] * jnp.sqrt(runs) / model.deviation
+        binding = jnp.exp(-jnp.maximum(scores - 2 * score, 0) / score).sum()
+        return Margin(runs, score, ndtri(chance ** (1 / jnp.maximum(binding, 1))), doubt)
+
+    def shortfall(self, model: Model, slack: Array, variance: Array) -> Float[Array, "q elements"]:
+        """How much slack each element lacks, in log odds."""
+        error = (model.deviation / jnp.sqrt(self.runs))[None]
+        # The error of a rare event's count goes with the root of its chance.
+        tested = -2 * jnp.log(jnp.maximum(1 - (self.score + self.assurance) * error / 2, 0.05))
+        modelled = jnp.sqrt(error**2 + self.doubt * variance) - error
+        return tested + jnp.maximum(self.assurance, 0) * modelled - slack
+
+    def runs_needed(self, model: Model, slack: Float[Array, " elements"]) -> Float[Array, ""]:
+        room = -2 * jnp.expm1(-jnp.maximum(slack, 0) / 2)
+        return jnp.max((self.score + jnp.maximum(self.assurance, 0)) * model.deviation / room) ** 2
+
+
+class Plan(NamedTuple):
+    x: Float[Array, "*plans d"]
+    cost: Float[Array, "*plans"]  # the objective's index
+    slack: Float[Array, "*plans elements"]
+    violation: Float[Array, "*plans"]  # 0 if the plan keeps the margin
+
+
+def cheapest(
+    space: Space, model: Model, margin: Margin, start: Float[Array, " d"], key: Key[Array, ""]
+) -> Plan:
+    """The model's best plan, unless a point that was run often is better by its own runs.
+
+    If no plan keeps the margin, it is the one that comes nearest.
+    """
+    tolerance = _TOLERANCE * model.deviation / jnp.sqrt(margin.runs)
+
+    def judge(unit: Array) -> tuple[Array, Array]:
+        terms = model.at(unit)
+        shortfall = margin.shortfall(model, model.slack(unit), model.limits.variance(terms))
+        return model.objective.index(terms), shortfall
+
+    x = solve(judge, tolerance, space, model.region, start, key)
+    unit = space.to_unit(x)
+    cost, shortfall = judge(unit)
+    own_slack, own_variance = _by_own_runs(model)
+    shortfall = jnp.concatenate([shortfall, margin._replace(doubt=1.0).shortfall(model, own_slack, own_variance)])
+    x = jnp.concatenate([x, model.watched])
+    violation = jnp.maximum(shortfall - tolerance[None], 0).sum(axis=1)
+    exists = jnp.append(jnp.ones(len(unit), bool), model.watched_runs > 0)
+    plans = Plan(
+        x,
+        jnp.append(cost, watched_costs(space, model)),
+        jnp.concatenate([model.slack(unit), own_slack]),
+        jnp.where(exists & space.feasible(x), violation, jnp.inf),
+    )
+    return jax.tree.map(lambda column: column[best(plans.cost, plans.violation)], plans)
+
+
+def watched_costs(space: Space, model: Model) -> Float[Array, " watched"]:
+    """By the model within its region, and by their own runs outside."""
+    unit = space.to_unit(model.watched)
+    inside = model.terms.nearness(model.region, unit) > 0.5
+    return jnp.where(inside, model.objective.index(model.at(unit)), model.objective.own)
+
+
+def _by_own_runs(model: Model) -> tuple[Array, Array]:
+    """The slack of the watched points and its variance. Flawless runs count as half a flaw."""
+    variance = model.deviation[None] ** 2 / jnp.maximum(model.watched_runs, 1)[:, None]
+    return jnp.minimum(model.boundary[None] - model.limits.own.T, jnp.log(2 / variance)), variance

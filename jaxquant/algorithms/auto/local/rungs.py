@@ -1,0 +1,48 @@
+"""The plans for the ladder: each is the cheapest that the model expects to pass its test."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxquant.algorithms.auto.local import tuning
+from jaxquant.algorithms.auto.local.model import Model
+from jaxquant.algorithms.auto.local.plans import Margin, cheapest, watched_costs
+from jaxquant.algorithms.core.ladder import PLANNED_LOOK
+from jaxquant.algorithms.core.requests import Requests, search_key
+from jaxquant.algorithms.core.rounds import fresh_left
+from jaxquant.algorithms.core.state import State
+from jaxquant.task.task import Task
+
+
+def sought(task: Task, model: Model) -> Margin:
+    """The margin of the likely answer. The search tries what is in doubt, and does not shun it."""
+    runs, chance = jnp.asarray(task.validation_runs, task.dtype), tuning.RUNGS[tuning.SOUGHT][1]
+    error = jnp.asarray(1 - task.confidence) / 2
+    return Margin.of(model, model.region.centre, runs, error, jnp.full_like(runs, chance), 0.0)
+
+
+def next_rung(task: Task, model: Model, state: State) -> Requests:
+    """The safest plan that is new and cheaper than the answer so far; none if there is none."""
+    ladder, space, left = state.ladder, task.space, fresh_left(task, state).astype(task.dtype)
+    error = PLANNED_LOOK * ladder.stake(task, state.kinds)
+    fewest = 2 * ladder.first_look(task, state.kinds)
+    to_beat = jnp.where(ladder.passed.any(), watched_costs(space, model)[-1], jnp.inf)
+    start = state.incumbent.x
+
+    def bolder(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, *_ = carry
+        share, chance = jnp.array(tuning.RUNGS, task.dtype)[number]
+        runs = jnp.minimum(jnp.maximum(share * left, fewest), left)
+        margin = Margin.of(model, space.to_unit(start), runs, error, chance, 1.0)
+        plan = cheapest(space, model, margin, start, search_key(state.key, 2 * state.rounds))
+        better = (plan.cost < to_beat) & ~ladder.tested(plan.x[None])[0]
+        needed = jnp.clip(jnp.nan_to_num(margin.runs_needed(model, plan.slack)), 1, left)
+        return number + 1, plan.x, jnp.where(better, needed, 0).astype(jnp.int32)
+
+    first = jnp.minimum(ladder.passed.sum(dtype=jnp.int32), len(tuning.RUNGS) - 1)
+    _, x, runs = lax.while_loop(
+        lambda carry: (carry[0] < len(tuning.RUNGS)) & (carry[2] == 0),
+        bolder,
+        (first, start, jnp.int32(0)),
+    )
+    return Requests(x[None], runs[None])

@@ -1,0 +1,65 @@
+"""The terms of a quadratic in a trust region: one design matrix for all outputs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxquant.algorithms.auto.region import Region
+from jaxquant.task.space import Space
+
+LINEAR, SQUARE, PRODUCT, CHOICE = range(4)
+_MOST_PRODUCTS = 48  # more would take more runs than they repay
+_REACH = 1.5  # half-widths from a region's middle, at which a point counts half
+_FARTHEST = 4.0  # keeps the terms of points that do not count finite
+
+
+class Terms(NamedTuple):
+    """`values` has each coordinate's number of values if it is a choice, and otherwise 0."""
+
+    values: tuple[int, ...]
+
+    @staticmethod
+    def of(space: Space) -> "Terms":
+        choices = space.labels.choices or [None] * space.dimension
+        return Terms(tuple(len(choice.values) if choice else 0 for choice in choices))
+
+    @property
+    def ordered(self) -> np.ndarray:
+        return np.flatnonzero(np.equal(self.values, 0))
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Each term's kind. The first are the linear ones and the choices, then the squares."""
+        counts = len(self.ordered), sum(self.values), len(self.ordered), len(self._pairs[0])
+        return np.repeat([LINEAR, CHOICE, SQUARE, PRODUCT], counts)
+
+    @property
+    def first_order(self) -> int:
+        return len(self.ordered) + sum(self.values)
+
+    def at(self, region: Region, unit: Float[Array, "q d"]) -> Float[Array, "q terms"]:
+        ordered = jnp.clip(region.local(unit)[:, self.ordered], -_FARTHEST, _FARTHEST)
+        chosen = [
+            jnp.floor(unit[:, index, None] * count) == np.arange(count)[None]
+            for index, count in enumerate(self.values)
+            if count
+        ]
+        first = jnp.concatenate([ordered, *chosen], axis=1, dtype=unit.dtype)
+        left, right = self._pairs
+        return jnp.concatenate([first, ordered**2, first[:, left] * first[:, right]], axis=1)
+
+    def nearness(self, region: Region, unit: Float[Array, "q d"]) -> Float[Array, " q"]:
+        """How far a point counts: fully within the region, and hardly at twice its size."""
+        distances = jnp.minimum(abs(region.local(unit)[:, self.ordered]) / _REACH, 10)
+        return jnp.exp(-jnp.log1p(distances**8).sum(axis=1))
+
+    @property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Products of an ordered coordinate with another or with a choice, if they are few."""
+        left, right = np.triu_indices(self.first_order, 1)
+        for kept in left < len(self.ordered), right < len(self.ordered):
+            if kept.sum() <= _MOST_PRODUCTS:
+                return left[kept], right[kept]
+        return left[:0], right[:0]
