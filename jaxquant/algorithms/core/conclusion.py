@@ -29,7 +29,8 @@ def result(algorithm: Any, state: State) -> Result:
     ]
     evidence, validated = ladder.evidence_of(ladder.answer), ladder.begun
     guess = now.fun, _nominal_interval(jnp.asarray(now.fun), state.incumbent.variance, _EACH_SIDE)
-    fun, interval = select(validated, (evidence.fun, evidence.interval), guess)
+    sign = task.objective.sign
+    fun, interval = select(validated, (sign * evidence.fun, sign * evidence.interval[::sign]), guess)
     met = evidence.met(task, state.kinds)
 
     nit = jnp.maximum(state.steps - 1, 0)

@@ -14,8 +14,7 @@ from jaxquant.task.elements import Elements
 from jaxquant.task.task import FEWEST_FOR_A_MEAN, Task
 
 _OBJECTIVE_ERROR = 0.05
-# A jump of up to so many times the fresh runs' own range may be the wider noise of another point.
-_WIDER_NOISE = 3.0
+_LEAST_ERROR = 1e-12  # keeps a bound a number when no chance of error is left
 _FEW_CARRY = 0.5  # the skewness of a mean that four equal losses carry
 
 
@@ -24,7 +23,8 @@ class LimitEvidence(PyTree):
 
     Attributes:
         slack: How far the estimate lies within the limit, in standard errors for one run.
-        span: The range of the runs. It is infinite where the bounds are exact.
+        span: The range of the runs. It is 1 for a bool, and infinite for a quantile, to which
+            the size of a loss is nothing.
         skewed: Whether a few runs carry the estimate.
     """
 
@@ -36,7 +36,10 @@ class LimitEvidence(PyTree):
 
 
 class Evidence(PyTree):
-    """One look at `runs` fresh runs, in which each bound on a limit misses with chance `error`."""
+    """One look at `runs` fresh runs, in which each bound on a limit misses with chance `error`.
+
+    The objective's estimate `fun` and its `interval` are losses too.
+    """
 
     runs: Int[Array, "*rungs"]
     error: Float[Array, "*rungs"]
@@ -61,7 +64,7 @@ class Evidence(PyTree):
     ) -> "Evidence":
         """The look at the runs `own` that takes this `share` of every chance of error."""
         objective = _objective(task, kinds, outputs, own, share * _OBJECTIVE_ERROR)
-        limits, error = Evidence.blank(task).limits, share * stake
+        limits, error = Evidence.blank(task).limits, jnp.maximum(share * stake, _LEAST_ERROR)
         if task.limits:
             limits = lax.map(lambda each: _limit(each, kinds, outputs, own, error), task.elements)
         return Evidence(own.sum(dtype=jnp.int32), error, *objective, limits)
@@ -74,8 +77,8 @@ class Evidence(PyTree):
         elements = task.elements
         chance = -jnp.log(self.error) / self.runs
         weight = jnp.where(elements.has_risk("cvar"), chance / (1 - elements.level), chance)
-        room = jnp.where(self._misses_losses(kinds), weight * kinds.jump, 0)
-        return self.limits.interval.at[:, 1].add(room)
+        jump = kinds.unexplained(self.limits.span)
+        return self.limits.interval.at[:, 1].add(jnp.where(jump > 0, weight * jump, 0))
 
     def met(self, task: Task, kinds: Kinds) -> Bool[Array, " elements"]:
         return (self.runs > 0) & (self.bounds(task, kinds)[:, 1] <= task.elements.threshold)
@@ -85,12 +88,9 @@ class Evidence(PyTree):
 
     def caveats(self, task: Task, kinds: Kinds) -> Int[Array, " elements"]:
         known = kinds.is_known[task.elements.column] & (self.limits.span == 0)
-        cases = [known, self._misses_losses(kinds), self.limits.skewed]
+        cases = [known, kinds.unexplained(self.limits.span) > 0, self.limits.skewed]
         codes = Caveat.NEVER_VARIED, Caveat.LARGER_LOSSES, Caveat.FEW_RUNS_CARRY
         return jnp.select(cases, list(map(jnp.int32, codes))) * (self.runs > 0)
-
-    def _misses_losses(self, kinds: Kinds) -> Bool[Array, " elements"]:
-        return kinds.jump > _WIDER_NOISE * self.limits.span
 
 
 def fewest_runs(task: Task, kinds: Kinds, error: Array) -> Float[Array, ""]:
@@ -109,16 +109,15 @@ def _fewest_asymptotic(elements: Elements) -> Array:
 def _objective(
     task: Task, kinds: Kinds, outputs: Array, own: Array, error: Array
 ) -> tuple[Array, Array]:
-    """The estimate and interval in the output's units."""
+    """The estimate and interval, as losses."""
     goal = task.objective
     losses = goal.losses(outputs)
     if goal.risk == "var":
-        return bounds.quantile_ends(goal.sign * losses, own, jnp.asarray(goal.level), error)
+        value, ends = bounds.quantile_ends(goal.sign * losses, own, jnp.asarray(goal.level), error)
+        return goal.sign * value, goal.sign * ends[:: goal.sign]
     if goal.risk == "cvar":
-        value, ends = bounds.cvar_bounds(losses, own, jnp.asarray(goal.loss_level), error / 2)
-    else:
-        value, ends = _mean(losses, own, goal.sign, kinds.is_bool[goal.column], error / 2)
-    return goal.sign * value, (goal.sign * ends)[:: goal.sign]
+        return bounds.cvar_bounds(losses, own, jnp.asarray(goal.loss_level), error / 2)
+    return _mean(losses, own, goal.sign, kinds.is_bool[goal.column], error / 2)
 
 
 def _limit(
@@ -127,14 +126,14 @@ def _limit(
     losses, level, threshold = element.losses(outputs), element.level, element.threshold
     runs, is_bool = own.sum(dtype=jnp.int32), kinds.is_bool[element.column]
 
-    def exact(value: Array, ends: Array, wrong: Array) -> LimitEvidence:
+    def exact(value: Array, ends: Array, wrong: Array, span: float) -> LimitEvidence:
         chance = element.allowed_chance(is_bool)
         slack = (chance - jnp.mean(wrong, where=own, dtype=ends.dtype)) * lax.rsqrt(
             chance * (1 - chance)
         )
         # Every decision meets a chance of 1 or more, and none can be shown to meet one of 0.
         slack = jnp.where(jnp.isnan(chance), jnp.where(ends[1] <= threshold, 1, -1), slack)
-        return LimitEvidence(value, ends, slack, jnp.full_like(value, jnp.inf), jnp.array(False))
+        return LimitEvidence(value, ends, slack, jnp.full_like(value, span), jnp.array(False))
 
     def asymptotic(value: Array, ends: Array, terms: Array) -> LimitEvidence:
         deviation, skewness = bounds.spread(terms, own)
@@ -147,7 +146,7 @@ def _limit(
     def var() -> LimitEvidence:
         # The value is the output's own quantile, whose rank among the losses may be reversed.
         place = jnp.where(element.sign > 0, rank(level, runs), runs + 1 - rank(1 - level, runs))
-        return exact(*bounds.quantile_bounds(losses, own, level, error, place), losses > threshold)
+        return exact(*bounds.quantile_bounds(losses, own, level, error, place), losses > threshold, jnp.inf)
 
     def cvar() -> LimitEvidence:
         quantile = bounds.quantile_bounds(losses, own, level, error, rank(level, runs))[0]
@@ -158,7 +157,7 @@ def _limit(
         value, ends = _mean(losses, own, element.sign, is_bool, error)
         wrong = losses + (element.sign < 0) > 0
         return lax.cond(
-            is_bool, lambda: exact(value, ends, wrong), lambda: asymptotic(value, ends, losses)
+            is_bool, lambda: exact(value, ends, wrong, 1), lambda: asymptotic(value, ends, losses)
         )
 
     branches = {"var": var, "cvar": cvar, "mean": mean}

@@ -9,6 +9,8 @@ from jaxquant.algorithms.core.requests import Round
 from jaxquant.task.task import Task
 
 _BLOCK = 1024  # runs are read in blocks, so that a round's padding costs nothing
+_OCTAVES = 128
+_GAP = 3.0  # noise that widens from point to point leaves no such factor between its ranges
 
 
 class Kinds(PyTree):
@@ -18,19 +20,20 @@ class Kinds(PyTree):
         typed: Whether the simulator returned it as a bool.
         binary: Whether it has only been 0 or 1.
         varied: Whether two runs of one request have differed.
-        jump: For each limited element, the widest range of losses within a request of which at
-            least one run was within the limit. A decision that looks good can lose so much.
+        jumps: For each limited element, the ranges of the losses within those requests of which a
+            run was within the limit: the least and the greatest range in each octave.
     """
 
     typed: Bool[Array, " outputs"]
     binary: Bool[Array, " outputs"]
     varied: Bool[Array, " outputs"]
-    jump: Float[Array, " elements"]
+    jumps: Float[Array, "2 elements octaves"]
 
     @staticmethod
     def blank(task: Task) -> "Kinds":
         no = jnp.zeros(task.columns, bool)
-        return Kinds(no, ~no, no, jnp.zeros(len(task.elements), task.dtype))
+        none = jnp.zeros((len(task.elements), _OCTAVES), task.dtype)
+        return Kinds(no, ~no, no, jnp.stack([none + jnp.inf, none]))
 
     @property
     def is_bool(self) -> Bool[Array, " outputs"]:
@@ -39,6 +42,16 @@ class Kinds(PyTree):
     @property
     def is_known(self) -> Bool[Array, " outputs"]:
         return ~self.varied & ~self.is_bool
+
+    def unexplained(self, span: Float[Array, " elements"]) -> Float[Array, " elements"]:
+        """The greatest jump, if it stands apart from runs whose range is `span`, and otherwise 0.
+
+        A decision that looks good can lose so much, and a few fresh runs may miss it.
+        """
+        least, greatest = self.jumps
+        below = jnp.maximum(lax.cummax(jnp.pad(greatest, [(0, 0), (1, 0)]), axis=1), span[:, None])
+        stands_apart = (greatest > 0) & (least > _GAP * below[:, :-1])
+        return jnp.where(stands_apart.any(axis=1), greatest.max(axis=1), 0)
 
     def after(self, task: Task, told: Round) -> "Kinds":
         if not task.limits and task.objective.risk != "mean":
@@ -49,12 +62,16 @@ class Kinds(PyTree):
             elements.sign[None] > 0, low[:, elements.column], -high[:, elements.column]
         )
         looks_good = best <= elements.threshold[None]
-        jump = jnp.max((high - low)[:, elements.column], axis=0, where=looks_good, initial=0)
+        jump = (high - low)[:, elements.column]
+        octave = jnp.clip(jnp.frexp(jump)[1] + _OCTAVES // 2, 0, _OCTAVES - 1)
+        cell = jnp.arange(len(elements))[None], jnp.where(looks_good & (jump > 0), octave, _OCTAVES)
+        least, greatest = self.jumps
+        jumps = least.at[cell].min(jump, mode="drop"), greatest.at[cell].max(jump, mode="drop")
         return Kinds(
             typed=self.typed | told.bools,
             binary=self.binary & binary,
             varied=self.varied | (high > low).any(axis=0),
-            jump=jnp.maximum(self.jump, jump),
+            jumps=jnp.stack(jumps),
         )
 
 

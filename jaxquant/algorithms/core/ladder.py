@@ -78,10 +78,17 @@ class Ladder(PyTree):
 
     @property
     def answer(self) -> Int[Array, ""]:
-        """The last rung that passed or, if none has, the one that came nearest."""
-        slack = jnp.min(self.evidence.limits.slack, axis=1, initial=0)
-        merit = jnp.where(self.passed.any(), self.passed, jnp.where(self.runs > 0, slack, -jnp.inf))
+        """The last rung that passed and is not `dearer`. If none has, the one that came nearest."""
+        slack = jnp.min(self.evidence.limits.slack, axis=1, initial=jnp.inf)
+        nearness = jnp.where(self.runs > 0, slack, -jnp.inf)
+        merit = jnp.where(self.passed.any(), self.passed & ~self.dearer, nearness)
         return (len(merit) - 1 - jnp.argmax(merit[::-1])).astype(jnp.int32) * self.begun
+
+    @property
+    def dearer(self) -> Bool[Array, " rungs"]:
+        """Which rungs have an objective that is plainly worse than that of one that passed."""
+        lower, upper = self.evidence.interval.T
+        return lower > jnp.min(upper, where=self.passed, initial=jnp.inf)
 
     def evidence_of(self, rung: Array) -> Evidence:
         return jax.tree.map(lambda column: column[rung], self.evidence)
@@ -109,9 +116,10 @@ class Ladder(PyTree):
         rung, runs = self.latest, self.runs[self.latest]
         seen = runs / (runs + left)
         score = self.evidence.limits.slack[rung] * jnp.sqrt(runs)
-        scores = (score + ndtri(self.stakes[rung]) * jnp.sqrt(seen)) / jnp.sqrt(1 - seen)
+        scores = (score + ndtri(self.stakes[rung] * _unspent(self.first[rung], runs)) * jnp.sqrt(seen)) / jnp.sqrt(1 - seen)
         least = jnp.where(self.passed.any(), _HOPELESS, _DOUBTFUL)
-        return (runs > 0) & ~self.passed[rung] & (log_ndtr(scores).sum() > jnp.log(least))
+        undecided = (runs > 0) & ~self.passed[rung] & ~self.dearer[rung]
+        return undecided & (log_ndtr(scores).sum() > jnp.log(least))
 
     def doubled(self, left: Array) -> Requests:
         """The next look at the latest rung."""
@@ -154,14 +162,12 @@ class Ladder(PyTree):
         stake = self._wealth(task, kinds) * jnp.where(is_last, 1, _STAKE)
         stake = jnp.where(is_new, stake, self.stakes[rung])
 
-        def unspent(runs: Array) -> Array:
-            return jnp.where(runs > 0, (1 - _FIRST_LOOK) * (first / runs) ** 2, 1)
-
-        share = (unspent(before) - jnp.where(is_last, 0, unspent(before + n))).astype(task.dtype)
+        share = _unspent(first, before) - jnp.where(is_last, 0, _unspent(first, before + n))
         place = jnp.arange(len(self.owner)) - self.spent
         owner = jnp.where((place >= 0) & (place < n), rung, self.owner)
-        now = Evidence.of(task, kinds, self.outputs, owner == rung, stake, share)
-        stands = self.passed[rung] & ~now.met(task, kinds).all() & (now.limits.slack > 0).all()
+        now = Evidence.of(task, kinds, self.outputs, owner == rung, stake, share.astype(task.dtype))
+        stands = self.evidence_of(rung).met(task, kinds).all() & ~now.met(task, kinds).all()
+        stands &= (before > 0) & jnp.all((now.limits.slack > 0) & ~now.limits.skewed)
         now = select(stands, self.evidence_of(rung), now)
         evidence = jax.tree.map(lambda column, cell: column.at[rung].set(cell), self.evidence, now)
         return Ladder(
@@ -196,6 +202,11 @@ def allowance(task: Task, bools: Bool[Array, " outputs"]) -> Float[Array, ""]:
     flawless = jnp.exp(task.validation_runs * jnp.log1p(-jnp.min(chance, initial=1)))
     usual = left * jnp.where(task.error_spent > 0, _LATER_LADDER, _FIRST_LADDER)
     return jnp.where(flawless <= left, jnp.clip(1.001 * flawless, usual, left), usual)
+
+
+def _unspent(first: Array, runs: Array) -> Array:
+    """The share of a stake that is left after so many runs."""
+    return jnp.where(runs > 0, (1 - _FIRST_LOOK) * (first / runs) ** 2, 1)
 
 
 def _round(x: Array, n: Array, left: Array) -> Requests:

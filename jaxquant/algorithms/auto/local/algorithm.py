@@ -85,11 +85,11 @@ class LocalSearch(Algorithm):
         space, memory, first = self.task.space, state.memory, state.memory.steps == 0
         trust = self._with_the_runs(state)
         model = self._fit(trust, Runs.of(state.store))
-        plan = cheapest(space, model, rungs.sought(self.task, model), trust.x, key)
+        plan = cheapest(space, model, rungs.sought(self.task, model), trust.stride(space), trust.x, key)
         points = memory.points + state.asked * jnp.count_nonzero(told.requests.n).astype(jnp.int32)
         steps = self.pacing.completes_round(points)
         memory = Memory(
-            trust=select(steps, trust.moved(space, model, plan, first), trust),
+            trust=select(steps, trust.moved(space, model, plan, memory.steps), trust),
             model=model,
             overview=select(first, model, memory.overview),
             steps=memory.steps + steps,
@@ -126,7 +126,8 @@ class LocalSearch(Algorithm):
         latest = lowest(-store.last_chunk.astype(float), min(self.sizes.requests, store.capacity))
         x, used = store.x[latest], store.used[latest, None]
         least, most = x.min(0, where=used, initial=jnp.inf), x.max(0, where=used, initial=-jnp.inf)
-        return trust.replace(x=jnp.clip(trust.x, least, most))
+        centre = jnp.clip(trust.centre, *self.task.space.to_unit(jnp.stack([least, most])))
+        return trust.replace(centre=centre)
 
     def _within_capacity(self, state: State, x: Float[Array, "q d"]) -> Float[Array, "q d"]:
         """Once the store is full, its points nearest to the region are run again."""

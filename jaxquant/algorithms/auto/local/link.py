@@ -50,21 +50,30 @@ class Link(PyTree):
         start = jnp.zeros_like(excess), jnp.full_like(excess, _WIDEST / 2)
         return jax.lax.fori_loop(0, _HALVINGS, halve, start)[0]
 
+    def influence(self, chances: Float[Array, " cuts"]) -> Float[Array, " cuts"]:
+        """Up to a factor, the slope of `excess` in each chance."""
+        steps = jnp.diff(self.means) * (chances < self._tail)
+        steps /= jnp.maximum(steps.max(), jnp.finfo(steps.dtype).tiny)
+        at_threshold = jnp.arange(len(chances)) == self.threshold_cut
+        return jnp.where(self.element.has_risk("var"), at_threshold, steps)
+
     def deviation(self, index: Float[Array, ""]) -> Float[Array, ""]:
         """The standard error with which one run at this index would measure it."""
         chances = self.chances(index)
-        weights = jax.grad(self.excess)(chances)
-        weights /= jnp.maximum(weights.max(), jnp.finfo(weights.dtype).tiny)
+        weights = self.influence(chances)
         slope = jnp.sum(weights * self.slopes * chances * (1 - chances))
         return jnp.sqrt(exceedance_variance(chances, weights)) / slope
 
     def _log_odds(self, index: Array) -> Array:
         return self.intercepts + self.slopes * index
 
-    def _tail_mean(self, chances: Array) -> Array:
+    @property
+    def _tail(self) -> Array:
         """A mean is the CVaR whose tail is every run."""
-        tail = jnp.where(self.element.has_risk("mean"), 1, 1 - self.element.level)
-        return self.means[0] + jnp.sum(jnp.diff(self.means) * jnp.minimum(chances / tail, 1))
+        return jnp.where(self.element.has_risk("mean"), 1, 1 - self.element.level)
+
+    def _tail_mean(self, chances: Array) -> Array:
+        return self.means[0] + jnp.sum(jnp.diff(self.means) * jnp.minimum(chances / self._tail, 1))
 
 
 def exceedance_variance(chances: Array, weights: Array) -> Array:

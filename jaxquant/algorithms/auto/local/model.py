@@ -67,7 +67,7 @@ class Model(PyTree):
     terms: Terms = static()
 
     @staticmethod
-    @partial(jax.jit, static_argnums=1)  # so that its shapes and its use share a trace
+    #JIT
     def of(task: Task, terms: Terms, region: Region, runs: Runs) -> "Model":
         unit = task.space.to_unit(runs.x)
         rows = terms.at(region, unit), terms.nearness(region, unit), runs.replications

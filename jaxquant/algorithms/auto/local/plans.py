@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Key
 
+from jaxquant.algorithms.auto.local import tuning
 from jaxquant.algorithms.auto.local.model import Model
 from jaxquant.algorithms.auto.local.subproblem import best, solve
+from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.space import Space
 
 _TOLERANCE = 0.1  # standard errors of the test, by which a plan may miss its margin
@@ -35,7 +37,7 @@ class Margin(NamedTuple):
         binding = jnp.exp(-jnp.maximum(scores - 2 * score, 0) / score).sum()
         return Margin(runs, score, ndtri(chance ** (1 / jnp.maximum(binding, 1))), doubt)
 
-    def shortfall(self, model: Model, slack: Array, variance: Array) -> Float[Array, "q elements"]:
+    def shortfall(self, model: Model, slack: Array, variance: Array | float) -> Float[Array, "q elements"]:
         """How much slack each element lacks, in log odds."""
         error = (model.deviation / jnp.sqrt(self.runs))[None]
         # The error of a rare event's count goes with the root of its chance.
@@ -50,17 +52,23 @@ class Margin(NamedTuple):
 
 class Plan(NamedTuple):
     x: Float[Array, "*plans d"]
+    relaxed: Float[Array, "*plans d"]  # its place in the unit cube before integers were rounded
     cost: Float[Array, "*plans"]  # the objective's index
     slack: Float[Array, "*plans elements"]
     violation: Float[Array, "*plans"]  # 0 if the plan keeps the margin
 
 
 def cheapest(
-    space: Space, model: Model, margin: Margin, start: Float[Array, " d"], key: Key[Array, ""]
+    space: Space,
+    model: Model,
+    margin: Margin,
+    region: Region,
+    before: Float[Array, " d"],
+    key: Key[Array, ""],
 ) -> Plan:
-    """The model's best plan, unless a point that was run often is better by its own runs.
+    """The model's best plan in the region, unless one that was run often is better by its own runs.
 
-    If no plan keeps the margin, it is the one that comes nearest.
+    If no plan keeps the margin, it is the one that comes nearest, or else the plan `before`.
     """
     tolerance = _TOLERANCE * model.deviation / jnp.sqrt(margin.runs)
 
@@ -69,21 +77,22 @@ def cheapest(
         shortfall = margin.shortfall(model, model.slack(unit), model.limits.variance(terms))
         return model.objective.index(terms), shortfall
 
-    x = solve(judge, tolerance, space, model.region, start, key)
-    unit = space.to_unit(x)
+    def plans(x: Array, relaxed: Array, cost: Array, slack: Array, shortfall: Array) -> Plan:
+        violation = jnp.maximum(shortfall - tolerance[None], 0).sum(axis=1)
+        return Plan(x, relaxed, cost, slack, jnp.where(space.feasible(x), violation, jnp.inf))
+
+    x, relaxed = solve(judge, tolerance, space, region, key)
+    # The plan before goes first, so that it stays if nothing is any nearer.
+    x, unit = (x := jnp.vstack([before, x])), space.to_unit(x)
+    relaxed = jnp.vstack([region.centre if space.integer is None else relaxed[0], relaxed])
     cost, shortfall = judge(unit)
-    own_slack, own_variance = _by_own_runs(model)
-    shortfall = jnp.concatenate([shortfall, margin._replace(doubt=1.0).shortfall(model, own_slack, own_variance)])
-    x = jnp.concatenate([x, model.watched])
-    violation = jnp.maximum(shortfall - tolerance[None], 0).sum(axis=1)
-    exists = jnp.append(jnp.ones(len(unit), bool), model.watched_runs > 0)
-    plans = Plan(
-        x,
-        jnp.append(cost, watched_costs(space, model)),
-        jnp.concatenate([model.slack(unit), own_slack]),
-        jnp.where(exists & space.feasible(x), violation, jnp.inf),
-    )
-    return jax.tree.map(lambda column: column[best(plans.cost, plans.violation)], plans)
+    modelled = plans(x, relaxed, cost, model.slack(unit), shortfall)
+    slack = _by_own_runs(model)
+    shortfall = jnp.where(model.watched_runs[:, None] > 0, margin.shortfall(model, slack, 0), jnp.inf)
+    unit = space.to_unit(model.watched)
+    watched = plans(model.watched, unit, watched_costs(space, model), slack, shortfall)
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), modelled, watched)
+    return jax.tree.map(lambda column: column[best(both.cost, both.violation)], both)
 
 
 def watched_costs(space: Space, model: Model) -> Float[Array, " watched"]:
@@ -93,7 +102,8 @@ def watched_costs(space: Space, model: Model) -> Float[Array, " watched"]:
     return jnp.where(inside, model.objective.index(model.at(unit)), model.objective.own)
 
 
-def _by_own_runs(model: Model) -> tuple[Array, Array]:
-    """The slack of the watched points and its variance. Flawless runs count as half a flaw."""
+def _by_own_runs(model: Model) -> Float[Array, "watched elements"]:
+    """The slack that the watched points' runs vouch for. Flawless runs count as half a flaw."""
     variance = model.deviation[None] ** 2 / jnp.maximum(model.watched_runs, 1)[:, None]
-    return jnp.minimum(model.boundary[None] - model.limits.own.T, jnp.log(2 / variance)), variance
+    slack = jnp.minimum(model.boundary[None] - model.limits.own.T, jnp.log(2 / variance))
+    return slack - tuning.LUCK * jnp.sqrt(variance)

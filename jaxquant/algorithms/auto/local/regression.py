@@ -23,6 +23,7 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Float, Int
 
 from jaxquant._pytree import PyTree
+from jaxquant.algorithms.auto.local import tuning
 from jaxquant.algorithms.auto.local.link import Link, exceedance_variance
 from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.core.finite import finite_losses
@@ -35,8 +36,11 @@ _CUT_RANKS = [int(_SAMPLE * NormalDist().cdf(score)) for score in np.linspace(-2
 _STEPS, _LONGEST_STEP = 10, 5.0  # of Newton's method, and in log odds
 _UNSEEN = 0.05  # runs that are taken to lie on each side of every cut, so that its odds are finite
 _INFINITE = 1e3  # an infinite loss counts as so many ranges of the finite ones
-_GROUP_WEIGHT = 0.5  # how many coefficients a kind's variance counts for in each one's prior
+_HARMLESS = 0.05
+_FLATTEST = 0.3  # of a cut's slope in the index
 _JITTER = 1e-5
+
+Blocks = list[tuple[Array, Array]]
 
 
 class Design(NamedTuple):
@@ -66,6 +70,7 @@ class Fit(PyTree):
         middle: The terms at which the index is 0, and best known.
         own: The index of each watched point, by its own runs alone.
         residuals: Each point's departure from the fit, in standard errors.
+        misfit: By how many standard errors the points depart from the fit more than noise would.
         link: From the index to the measure; None if the index is the measure less `offset`.
     """
 
@@ -75,6 +80,7 @@ class Fit(PyTree):
     least_variance: Float[Array, "*elements"]
     own: Float[Array, "*elements watched"]
     residuals: Float[Array, "*elements points"]
+    misfit: Float[Array, "*elements"]
     offset: Float[Array, "*elements"]
     link: Link | None
 
@@ -92,7 +98,8 @@ class Fit(PyTree):
 
 
 def fit_mean(terms: Terms, design: Design, losses: Float[Array, " runs"]) -> Fit:
-    counts = design.nearness.at[design.owner].get(mode="fill", fill_value=0) > 0.01
+    near = design.nearness.at[design.owner].get(mode="fill", fill_value=0)
+    counts = near > 0.01
     losses = jnp.where(jnp.isfinite(losses), losses, finite_losses(losses[:, None], counts)[:, 0])
     origin = losses[design.sample[0]]
     means = jnp.zeros_like(design.runs).at[design.owner].add(losses - origin, mode="drop")
@@ -100,7 +107,8 @@ def fit_mean(terms: Terms, design: Design, losses: Float[Array, " runs"]) -> Fit
     weights = design.nearness * design.runs
     middle, offset = (_dot(weights, each) / weights.sum() for each in (design.terms, means))
     scale = jnp.sum(weights * abs(means - offset)) / weights.sum()
-    y, centred = (means - offset) / jnp.where(scale > 0, scale, 1), design.terms - middle[None]
+    unit = jnp.where(scale > 0, scale, 1)
+    y, centred = (means - offset) / unit, design.terms - middle[None]
     y = jnp.clip(y, -_INFINITE, _INFINITE)
     information, moment = _dot(centred.T * weights[None], centred), _dot(weights * y, centred)
 
@@ -114,13 +122,21 @@ def fit_mean(terms: Terms, design: Design, losses: Float[Array, " runs"]) -> Fit
 
     start = jnp.zeros_like(middle), jnp.ones_like(middle), jnp.ones_like(scale)
     coefficients, prior, noise = lax.fori_loop(0, _STEPS, refine, start)
+    residuals = y - _dot(centred, coefficients)
+    apart = (losses - origin - means.at[design.owner].get(mode="fill", fill_value=0)) / unit
+    pure = jnp.sum(near * jnp.clip(apart, -_INFINITE, _INFINITE) ** 2, where=near > 0)
+    pure /= jnp.maximum(weights.sum() - design.nearness.sum(), 1)
+    # However precise the runs, a small share of the variation may stay unexplained.
+    pure += _HARMLESS**2 * jnp.maximum(design.runs, 1)
+    ratio = _dot(design.nearness, residuals**2 * design.runs / pure) / design.nearness.sum()
     return Fit(
         coefficients=scale * coefficients,
         variances=scale**2 / (jnp.diagonal(information) / noise + 1 / prior),
         middle=middle,
         least_variance=scale**2 * noise / weights.sum(),
         own=scale * y[design.watched],
-        residuals=(y - _dot(centred, coefficients)) * jnp.sqrt(design.runs / noise),
+        residuals=residuals * jnp.sqrt(design.runs / noise),
+        misfit=_significance(design, ratio),
         offset=origin + offset,
         link=None,
     )
@@ -129,77 +145,87 @@ def fit_mean(terms: Terms, design: Design, losses: Float[Array, " runs"]) -> Fit
 def fit_distribution(
     terms: Terms, design: Design, element: Elements, outputs: Float[Array, "runs outputs"]
 ) -> Fit:
+    """The log odds of exceeding cut k are a[k] + (1 + shape[k]) * index + lever[k] * tilt."""
     link, above = _cut(design, element, element.losses(outputs))
-    near, runs, count = design.nearness[:, None], design.runs[:, None], above.shape[1]
+    near, runs = design.nearness[:, None], design.runs[:, None]
     weights = design.nearness * design.runs
     middle = _dot(weights, design.terms) / weights.sum()
     centred = design.terms - middle[None]
+    tilts = terms.first_order + 1
     odds = logit((jnp.sum(near * above, axis=0) + _UNSEEN) / (weights.sum() + 2 * _UNSEEN))
-    odds = jnp.clip(odds, -15, 15)
-    lever = _lever(link, odds)
-    # The last tilt is the index itself: no distribution is quite logistic.
-    groups = np.concatenate([terms.groups, np.full(terms.first_order, 4), [5]])
-    ends = [count, count + len(middle)]
+    powers, decisive = _levers(link, odds := jnp.clip(odds, -15, 15))
+    groups = np.append(terms.groups, np.full(tilts, -1))
+    ends = np.cumsum([len(odds), len(middle), tilts])
 
-    def moments(parameters: Array) -> tuple[Array, ...]:
-        intercepts, coefficients, tilt = jnp.split(parameters, ends)
-        index = _dot(centred, coefficients)
-        tilting = jnp.column_stack([centred[:, : terms.first_order], index])
-        chances = jax.nn.sigmoid(log_odds(parameters, tilting))
-        residuals, variances = above - runs * chances, runs * chances * (1 - chances)
-        # The cuts see the same runs, so their sum varies more than independent ones would.
-        summed = design.runs * exceedance_variance(chances, jnp.ones_like(chances))
-        return tilting, residuals, variances, summed
-
-    def log_odds(parameters: Array, tilting: Array) -> Array:
-        intercepts, coefficients, tilt = jnp.split(parameters, ends)
-        tilted = _dot(tilting, tilt)[:, None] * lever[None]
-        return intercepts[None] + _dot(centred, coefficients)[:, None] + tilted
+    def blocks_of(parameters: Array, centred: Array) -> Blocks:
+        """Each block of parameters multiplies a factor of the point and a factor of the cut."""
+        index = _dot(centred, parameters[ends[0] : ends[1]])
+        blocks = [(centred, 1 + 0 * odds), (centred[:, :tilts], powers[0])]
+        return blocks + [(index[:, None], power) for power in powers]
 
     def newton(_: int, fit: tuple[Array, ...]) -> tuple[Array, ...]:
         parameters, prior, *_ = fit
-        tilting, residuals, variances, summed = moments(parameters)
-        dispersion = jnp.maximum(jnp.sum(design.nearness * summed) / jnp.sum(near * variances), 1)
-        dispersion = jnp.nan_to_num(dispersion, nan=1)
-        score, information = _normal_equations(
-            centred, tilting, lever, near * residuals, near * variances
-        )
-        score = score.at[:count].add(-_UNSEEN * jnp.tanh(odds / 2))
-        precision = jnp.concatenate([jnp.full(count, _UNSEEN / 10, prior.dtype), 1 / prior])
-        pull = (precision * parameters).at[:count].set(0)
-        step, posterior = _solve(information / dispersion, score / dispersion - pull, precision)
-        change = jnp.max(near * (variances > 0.01) * abs(log_odds(step, tilting)))
-        step *= _LONGEST_STEP / jnp.maximum(change, _LONGEST_STEP)
-        parameters += jnp.nan_to_num(step)
-        prior = _learnt_prior(parameters[count:], posterior[count:], prior, groups)
-        known = jnp.diagonal(information)[ends[0] : ends[1]] / dispersion
-        return parameters, prior, known, residuals.sum(axis=1), summed
+        blocks = blocks_of(parameters, centred)
+        chances = jax.nn.sigmoid(_log_odds(blocks, parameters))
+        residuals, variances = above - runs * chances, runs * chances * (1 - chances)
+        score, information = _normal_equations(blocks, near * residuals, near * variances)
+        # The cuts see the same runs, so a sum over them varies more than independent ones would.
+        factors = jnp.stack([1 + 0 * odds, powers[0]])[:, None]
+        summed = design.runs[None] * exceedance_variance(chances[None], factors)
+        independent = _dot(factors[:, 0] ** 2, jnp.sum(near * variances, axis=0))
+        dispersion = ((_dot(summed, design.nearness) + 1) / (independent + 1))[(groups < 0) * 1]
+        precision = jnp.concatenate([0 * odds + _UNSEEN / 10, dispersion / prior, jnp.ones(2)])
+        score -= (precision * parameters).at[: ends[0]].set(_UNSEEN * jnp.tanh(odds / 2))
+        step, posterior = _solve(information, score, precision)
+        change = jnp.max(near * (variances > 0.01) * abs(_log_odds(blocks, step)))
+        parameters += jnp.nan_to_num(step * _LONGEST_STEP / jnp.maximum(change, _LONGEST_STEP))
+        learnt = slice(ends[0], ends[2])
+        prior = _learnt_prior(parameters[learnt], dispersion * posterior[learnt], prior, groups)
+        known = jnp.diagonal(information)[learnt] / dispersion
+        return parameters, prior, known, chances, summed[0]
 
-    zeros = jnp.zeros(len(groups), odds.dtype)
-    start = jnp.append(odds, zeros), zeros + 1, 0 * middle, 0 * weights, 0 * weights
-    parameters, prior, known, residuals, summed = lax.fori_loop(0, _STEPS, newton, start)
-    intercepts, coefficients, tilt = jnp.split(parameters, ends)
-    link = link.replace(intercepts=intercepts, slopes=jnp.maximum(1 + tilt[-1] * lever, 0.2))
-    misfit = _dot(design.nearness, residuals**2) / (_dot(design.nearness, summed) + 1)
-    misfit = jnp.maximum(misfit, 1)
+    prior = jnp.where(groups < 0, tuning.TILT, 1).astype(odds.dtype)
+    start = jnp.pad(odds, (0, len(groups) + 2)), prior, 0 * prior, 0 * above, 0 * weights
+    parameters, prior, known, chances, summed = lax.fori_loop(0, _STEPS, newton, start)
+    _, coefficients, tilt, shape = jnp.split(parameters, ends)
+    residuals = jnp.sum(above - runs * chances, axis=1)
+    ratio = _dot(design.nearness, residuals**2) / (_dot(design.nearness, summed) + 1)
+    variances = 1 / (known / jnp.maximum(ratio, 1) + 1 / prior)
+
+    # The index becomes the log odds at the cuts that decide the measure, from where those are seen.
+    seen = weights * (_dot(chances * (1 - chances), decisive) + 1 / weights.sum())
+    shift = _dot(seen, centred) / seen.sum()
+    intercepts = _log_odds(blocks_of(parameters, shift[None]), parameters)[0]
+    slopes = jnp.maximum(1 + _dot(shape, powers), _FLATTEST)
+    slope, lever = _dot(decisive, slopes), _dot(decisive, powers[0])
+    link = link.replace(intercepts=intercepts, slopes=slopes / slope)
     shares = above[design.watched] / jnp.maximum(runs[design.watched], 1)
     return Fit(
-        coefficients=coefficients,
-        variances=1 / (known / misfit + 1 / prior[: len(middle)]),
-        middle=middle,
-        least_variance=misfit / weights.sum(),
+        coefficients=(slope * coefficients).at[: len(tilt)].add(lever * tilt),
+        variances=(slope**2 * variances[: len(middle)]).at[: len(tilt)].add(
+            lever**2 * variances[len(middle) :]
+        ),
+        middle=middle + shift,
+        least_variance=jnp.maximum(ratio, 1) / weights.sum(),
         own=jax.vmap(lambda chances: link.index_at(link.excess(chances)))(shares),
         residuals=residuals * lax.rsqrt(summed + _JITTER),
-        offset=jnp.zeros_like(misfit),
+        misfit=_significance(design, ratio),
+        offset=jnp.zeros_like(ratio),
         link=link,
     )
+
+
+def _significance(design: Design, ratio: Array) -> Array:
+    """The normal score of a ratio of the points' squared residuals to their noise."""
+    return (ratio - 1) * jnp.sqrt(design.nearness.sum() / 2)
 
 
 def _cut(design: Design, element: Elements, losses: Array) -> tuple[Link, Array]:
     """Cuts at quantiles of the nearby losses and at the threshold, and each point's runs above."""
     sample = sort(losses[design.sample])
     finite = jnp.isfinite(sample)
-    threshold = jnp.where(jnp.isnan(element.threshold), sample[_SAMPLE // 2], element.threshold)
+    at_level = sample[(jnp.nan_to_num(element.level) * _SAMPLE).astype(jnp.int32)]
+    threshold = jnp.where(jnp.isnan(element.threshold), at_level, element.threshold)
     threshold = jnp.where(jnp.isfinite(threshold), threshold, 0)
     lowest = jnp.min(sample, where=finite, initial=jnp.inf).clip(max=threshold)
     highest = jnp.max(sample, where=finite, initial=-jnp.inf).clip(min=threshold)
@@ -226,29 +252,42 @@ def _cut(design: Design, element: Elements, losses: Array) -> tuple[Link, Array]
     return link, above
 
 
-def _lever(link: Link, odds: Float[Array, " cuts"]) -> Float[Array, " cuts"]:
-    """How far each cut lies from those that decide the measure, given its overall log odds."""
+def _levers(link: Link, odds: Array) -> tuple[Float[Array, "2 cuts"], Float[Array, " cuts"]]:
+    """Each cut's distance from the middle and its square, and its share in the measure.
+
+    Both powers average to zero over the cuts, so they take nothing from the index.
+    """
     chances = jax.nn.sigmoid(odds)
-    tail = jnp.where(link.element.has_risk("mean"), 1, 1 - link.element.level)
-    weights = jnp.diff(link.means) * chances * (1 - chances) * (chances <= tail)
-    of_mean = jnp.nan_to_num(jnp.sum(weights * odds) / weights.sum())
-    decisive = jnp.where(link.element.has_risk("var"), logit(tail), of_mean)
-    return jnp.clip((decisive - odds) / 4, -2, 2)
+    weights = chances * (1 - chances) / jnp.sum(chances * (1 - chances))
+    lever = jnp.clip((_dot(weights, odds) - odds) / 4, -1.5, 1.5)
+    powers = jnp.stack([lever, lever**2])
+    decisive = weights * link.influence(chances)
+    decisive = jnp.where(decisive.sum() > 0, decisive / decisive.sum(), weights)
+    return powers - _dot(powers, weights)[:, None], decisive
 
 
-def _normal_equations(
-    terms: Array, tilting: Array, lever: Array, residuals: Array, variances: Array
-) -> tuple[Array, Array]:
-    """The score and the information, for the intercepts, the terms and the tilts in turn."""
-    plain, once, twice = (_dot(variances, lever**power)[:, None] for power in range(3))
-    across = jnp.hstack([_dot(variances.T, terms), lever[:, None] * _dot(variances.T, tilting)])
-    mixed = _dot(terms.T, once * tilting)
-    inner = jnp.block(
-        [[_dot(terms.T, plain * terms), mixed], [mixed.T, _dot(tilting.T, twice * tilting)]]
-    )
-    information = jnp.block([[jnp.diag(variances.sum(axis=0)), across], [across.T, inner]])
-    scores = _dot(residuals.sum(axis=1), terms), _dot(_dot(residuals, lever), tilting)
-    return jnp.concatenate([residuals.sum(axis=0), *scores]), information
+def _log_odds(blocks: Blocks, parameters: Array) -> Float[Array, "points cuts"]:
+    """The parameters are an intercept for each cut, and then those of each block."""
+    ends = np.cumsum([len(blocks[0][1]), *(of_point.shape[1] for of_point, _ in blocks)])
+    intercepts, *parts, _ = jnp.split(parameters, ends)
+    of_points = [_dot(of_point, part) for (of_point, _), part in zip(blocks, parts, strict=True)]
+    of_cuts = jnp.stack([of_cut for _, of_cut in blocks])
+    return intercepts[None] + _dot(jnp.stack(of_points, axis=1), of_cuts)
+
+
+def _normal_equations(blocks: Blocks, residuals: Array, variances: Array) -> tuple[Array, Array]:
+    """The score and the information, in the order of `_log_odds`."""
+    of_point = jnp.hstack([each for each, _ in blocks])
+    of_cuts = jnp.stack([each for _, each in blocks])
+    block = np.repeat(np.arange(len(blocks)), [each.shape[1] for each, _ in blocks])
+    rows = [
+        _dot(each.T, of_point * _dot(variances, (of_cuts * of_cut[None]).T)[:, block])
+        for each, of_cut in blocks
+    ]
+    across = _dot(variances.T, of_point) * of_cuts[block].T
+    information = jnp.block([[jnp.diag(variances.sum(0)), across], [across.T, jnp.vstack(rows)]])
+    score = jnp.sum(_dot(residuals.T, of_point) * of_cuts[block].T, axis=0)
+    return jnp.append(residuals.sum(axis=0), score), information
 
 
 def _solve(information: Array, score: Array, precision: Array) -> tuple[Array, Array]:
@@ -263,7 +302,7 @@ def _learnt_prior(coefficients: Array, variances: Array, prior: Array, groups: n
     """Each coefficient's square over how well it is determined, drawn to the same for its kind."""
     determined, squares = jnp.clip(1 - variances / prior, 0, 1), coefficients**2
     alike = (groups[:, None] == groups[None]).astype(prior.dtype)
-    before = _GROUP_WEIGHT * _dot(alike, prior) / alike.sum(axis=1)
-    of_kind = (_dot(alike, squares) + before) / (_dot(alike, determined) + _GROUP_WEIGHT)
-    learnt = (squares + _GROUP_WEIGHT * of_kind) / (determined + _GROUP_WEIGHT)
+    before = tuning.KIND * _dot(alike, prior) / alike.sum(axis=1)
+    of_kind = (_dot(alike, squares) + before) / (_dot(alike, determined) + tuning.KIND)
+    learnt = (squares + tuning.KIND * of_kind) / (determined + tuning.KIND)
     return jnp.where(jnp.isfinite(learnt), learnt + 1e-12, prior)

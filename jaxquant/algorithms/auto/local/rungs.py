@@ -16,9 +16,9 @@ from jaxquant.task.task import Task
 
 def sought(task: Task, model: Model) -> Margin:
     """The margin of the likely answer. The search tries what is in doubt, and does not shun it."""
-    runs, chance = jnp.asarray(task.validation_runs, task.dtype), tuning.RUNGS[tuning.SOUGHT][1]
+    runs, chance = jnp.asarray(task.validation_runs, task.dtype), tuning.SOUGHT
     error = jnp.asarray(1 - task.confidence) / 2
-    return Margin.of(model, model.region.centre, runs, error, jnp.full_like(runs, chance), 0.0)
+    return Margin.of(model, model.region.centre, runs, error, jnp.full_like(runs, chance), tuning.DOUBT)
 
 
 def next_rung(task: Task, model: Model, state: State) -> Requests:
@@ -26,16 +26,18 @@ def next_rung(task: Task, model: Model, state: State) -> Requests:
     ladder, space, left = state.ladder, task.space, fresh_left(task, state).astype(task.dtype)
     error = PLANNED_LOOK * ladder.stake(task, state.kinds)
     fewest = 2 * ladder.first_look(task, state.kinds)
-    to_beat = jnp.where(ladder.passed.any(), watched_costs(space, model)[-1], jnp.inf)
-    start = state.incumbent.x
+    saving = tuning.RESOLUTION * abs(model.objective.coefficients).max()
+    to_beat = watched_costs(space, model)[-1] - saving
+    start, region = state.incumbent.x, state.memory.trust.for_rungs(space, model.region)
 
     def bolder(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, *_ = carry
-        share, chance = jnp.array(tuning.RUNGS, task.dtype)[number]
+        share, chance = jnp.asarray(tuning.RUNGS, task.dtype)[number]
         runs = jnp.minimum(jnp.maximum(share * left, fewest), left)
         margin = Margin.of(model, space.to_unit(start), runs, error, chance, 1.0)
-        plan = cheapest(space, model, margin, start, search_key(state.key, 2 * state.rounds))
-        better = (plan.cost < to_beat) & ~ladder.tested(plan.x[None])[0]
+        plan = cheapest(space, model, margin, region, start, search_key(state.key, 2 * state.rounds))
+        better = (plan.cost < to_beat) & (plan.violation <= 0)
+        better = (better | ~ladder.passed.any()) & ~ladder.tested(plan.x[None])[0]
         needed = jnp.clip(jnp.nan_to_num(margin.runs_needed(model, plan.slack)), 1, left)
         return number + 1, plan.x, jnp.where(better, needed, 0).astype(jnp.int32)
 

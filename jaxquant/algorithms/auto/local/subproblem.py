@@ -24,18 +24,19 @@ def solve(
     tolerance: Float[Array, " elements"],
     space: Space,
     region: Region,
-    start: Float[Array, " d"],
     key: Key[Array, ""],
-) -> Float[Array, "found d"]:
-    """The decision `start`, and some that were found from it. They may break a constraint.
+) -> tuple[Float[Array, "found d"], Float[Array, "found d"]]:
+    """Decisions found from the region's centre, and their places before any rounding.
 
     Whole coordinates move as reals first. They are then rounded in several random ways, the reals
     move again, and last the integers take steps of one. Each start has choices of its own.
+    A decision may break a constraint.
     """
-    unit = space.to_unit(start)[None]
+    unit = region.centre[None]
     if space.integer is None:
         found = _descend(judge, space, region, unit, jnp.zeros(space.dimension, bool))
-        return jnp.concatenate([start[None], space.decide(space.project(found))])
+        found = space.decide(space.project(found))
+        return found, space.to_unit(found)
 
     integer, (lots_key, moves_key) = jnp.asarray(space.integer), jax.random.split(key)
     choice = jnp.zeros_like(integer) if space.categorical is None else space.categorical
@@ -44,13 +45,13 @@ def solve(
     unit = jnp.where(changes, space.to_unit(space.box.decide(values)), unit)
     rounding = (0.01 + 0.98 * rounding).at[0].set(0.5)
 
-    def descend_and_round(unit: Array, held: Array) -> tuple[Array, None]:
-        x = space.from_unit(_descend(judge, space, region, unit, held))
-        return space.to_unit(jnp.where(integer[None], jnp.floor(x + rounding), x)), None
+    def descend_and_round(unit: Array, held: Array) -> tuple[Array, Array]:
+        x = space.from_unit(relaxed := _descend(judge, space, region, unit, held))
+        return space.to_unit(jnp.where(integer[None], jnp.floor(x + rounding), x)), relaxed
 
-    unit, _ = lax.scan(descend_and_round, unit, jnp.stack([choice, integer]))
+    unit, (relaxed, _) = lax.scan(descend_and_round, unit, jnp.stack([choice, integer]))
     found = space.decide(space.project(unit))
-    return jnp.concatenate([start[None], _step(judge, tolerance, space, region, found, moves_key)])
+    return _step(judge, tolerance, space, region, found, moves_key), relaxed
 
 
 def best(cost: Float[Array, " q"], violation: Float[Array, " q"]) -> Int[Array, ""]:
@@ -69,7 +70,7 @@ def _descend(
         cost, shortfall = judge(unit)
         return jnp.column_stack([cost, shortfall, *_constraints(space, unit)])
 
-    start = region.local(unit)
+    start = jnp.where(held[None], region.local(unit), jnp.clip(region.local(unit), -1, 1))
     # Differences across the region, since a slope can vanish at the start.
     sides = jnp.concatenate([jnp.eye(len(held)), -jnp.eye(len(held))]) * ~held[None]
     changes = values(start[:1] + sides / 2) - values(start[:1])

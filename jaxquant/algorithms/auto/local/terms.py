@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.space import Space
 
-LINEAR, SQUARE, PRODUCT, CHOICE = range(4)
+LINEAR, CHOICE, BOWL, SQUARE, PRODUCT = KINDS = range(5)
 _MOST_PRODUCTS = 48  # more would take more runs than they repay
 _REACH = 1.5  # half-widths from a region's middle, at which a point counts half
 _FARTHEST = 4.0  # keeps the terms of points that do not count finite
@@ -31,13 +31,20 @@ class Terms(NamedTuple):
 
     @property
     def groups(self) -> np.ndarray:
-        """Each term's kind. The first are the linear ones and the choices, then the squares."""
-        counts = len(self.ordered), sum(self.values), len(self.ordered), len(self._pairs[0])
-        return np.repeat([LINEAR, CHOICE, SQUARE, PRODUCT], counts)
+        """Each term's kind. The bowl is the sum of the squares, which may show before any does."""
+        counts = len(self.ordered), sum(self.values), 1, len(self.ordered), len(self._pairs[0])
+        return np.repeat(KINDS, counts)
 
     @property
     def first_order(self) -> int:
         return len(self.ordered) + sum(self.values)
+
+    def slopes(self, coefficients: Float[Array, "*fits terms"]) -> Float[Array, "*fits ordered"]:
+        return coefficients[..., : len(self.ordered)]
+
+    def squares(self, coefficients: Float[Array, "*fits terms"]) -> Float[Array, "*fits ordered"]:
+        bowl = self.first_order
+        return coefficients[..., bowl + 1 : bowl + 1 + len(self.ordered)] + coefficients[..., bowl, None]
 
     def at(self, region: Region, unit: Float[Array, "q d"]) -> Float[Array, "q terms"]:
         ordered = jnp.clip(region.local(unit)[:, self.ordered], -_FARTHEST, _FARTHEST)
@@ -48,7 +55,8 @@ class Terms(NamedTuple):
         ]
         first = jnp.concatenate([ordered, *chosen], axis=1, dtype=unit.dtype)
         left, right = self._pairs
-        return jnp.concatenate([first, ordered**2, first[:, left] * first[:, right]], axis=1)
+        bowl = jnp.sum(ordered**2, axis=1, keepdims=True)
+        return jnp.concatenate([first, bowl, ordered**2, first[:, left] * first[:, right]], axis=1)
 
     def nearness(self, region: Region, unit: Float[Array, "q d"]) -> Float[Array, " q"]:
         """How far a point counts: fully within the region, and hardly at twice its size."""

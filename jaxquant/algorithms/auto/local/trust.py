@@ -1,78 +1,121 @@
-"""The trust region: the box around the current plan in which points are tried and a step may end."""
+"""The trust region: the box in which points are tried, and within which a step ends."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Key
+from jaxtyping import Array, Float, Key
 
 from jaxquant._pytree import PyTree
 from jaxquant.algorithms.auto.local import tuning
 from jaxquant.algorithms.auto.local.model import Model
 from jaxquant.algorithms.auto.local.plans import Plan
 from jaxquant.algorithms.auto.local.regression import Fit
-from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.space import Space
-
-
-class TrustRegion(PyTree):
-    """A choice's `radius` is the chance that a point tries any of its values."""
-
-    x: Float[Array, " d"]
-    radius: Float[Array, " d"]  # in the unit cube
-    heading: Float[Array, " d"]  # the last step, in radii
-
-    @staticmethod
-    def whole(space: Space) -> "TrustRegion":
-        half = jnp.full(space.dimension, 0.5, jnp.result_type(space.bounds))
-        return TrustRegion(space.box.decide(half), 2 * half, 0 * half)
-
-    def region(self, space: Space) -> Region:
-        """It always holds the next integers."""
-        radius = jnp.maximum(self.radius, space.reach(self.x))
-        centre, ends = space.to_unit(self.x), space.to_unit(jnp.asarray(space.bounds).T)
-        return Region(centre, *(jnp.clip(centre + side * radius, *jnp.clip(ends, 0, 1)) for side in (-1, 1)))
-
-    def scatter(self, space: Space, key: Key[Array, ""], pairs: int) -> Float[Array, "points d"]:
-        """Uniform decisions in mirrored pairs, which make slopes independent of curvature."""
-        region = self.region(space)
-        places, lots = jax.random.uniform(key, (2, pairs, space.dimension), self.x.dtype)
-        places = jnp.stack([places, 1 - places], axis=1).reshape(2 * pairs, -1)
-        unit = region.place(2 * places - 1)
-        if space.categorical is not None:
-            other = jnp.repeat(lots < self.radius[None], 2, axis=0)
-            unit = jnp.where(space.categorical[None], jnp.where(other, places, region.centre[None]), unit)
-        return space.decide(space.project(unit))
-
-    def moved(self, space: Space, model: Model, plan: Plan, first: Bool[Array, ""]) -> "TrustRegion":
-        """Around the new plan. A side grows while the steps keep to one way, or while it can."""
-        region, terms = model.region, model.terms
-        radius = jnp.where(first, 0.5, jnp.maximum(self.radius, space.reach(self.x)))
-        step = (space.to_unit(plan.x) - region.centre) / radius
-        factor = jnp.clip(_resizing(terms, model, plan), tuning.SHRINK, tuning.GROW)
-        factor = jnp.full_like(radius, tuning.SHRINK).at[terms.ordered].set(factor)
-        travels = step * self.heading > 0.5
-        radius = jnp.minimum(radius * jnp.where(travels, tuning.GROW, factor), 0.5)
-        if space.categorical is not None:
-            fewer = jnp.maximum(self.radius * tuning.SHRINK**0.5, tuning.OTHER_CHOICES)
-            radius = jnp.where(space.categorical, fewer, radius)
-        return TrustRegion(plan.x, jnp.maximum(radius, _SMALLEST), jnp.clip(step, -1, 1))
-
 
 _SMALLEST = 1e-5  # a radius that float32 still resolves
 
 
-def _resizing(terms: Terms, model: Model, plan: Plan) -> Float[Array, " ordered"]:
-    """The factor on each side at which the models would bend and climb as much as they may."""
-    count = len(terms.ordered)
-    squares = slice(terms.first_order, terms.first_order + count)
+class TrustRegion(PyTree):
+    """A box of the unit cube, and the current plan `x`.
 
-    def bending(fit: Fit) -> Array:
-        slope = jnp.linalg.norm(fit.coefficients[..., :count], axis=-1, keepdims=True)
-        error = jnp.maximum(jnp.sqrt(fit.variances[..., squares]), tuning.RESOLUTION * slope)
-        return jnp.nan_to_num(jnp.sqrt(abs(fit.coefficients[..., squares]) / error / tuning.CURVATURE))
+    Attributes:
+        centre: The plan before its integers were rounded, so that steps need not be whole.
+        radius: For a choice, the chance that a point draws its value anew.
+        pushed: The side, -1 or 1, at which the last step ended, or 0.
+    """
 
-    climbing = abs(model.limits.coefficients[:, :count]) / tuning.STEEPNESS
-    reach = abs(model.limits.coefficients[:, :count]).max(axis=1, initial=0)
-    near = plan.slack < tuning.NEAR + reach
-    of_limits = jnp.max(jnp.maximum(bending(model.limits), climbing) * near[:, None], axis=0)
-    return 1 / jnp.maximum(of_limits, bending(model.objective))
+    x: Float[Array, " d"]
+    centre: Float[Array, " d"]
+    radius: Float[Array, " d"]
+    pushed: Float[Array, " d"]
+
+    @staticmethod
+    def whole(space: Space) -> "TrustRegion":
+        half = jnp.full(space.dimension, 0.5, jnp.result_type(space.bounds))
+        return TrustRegion(space.box.decide(half), half, half, 0 * half)
+
+    def region(self, space: Space) -> Region:
+        """It always holds the next integers."""
+        radius = jnp.maximum(self.radius, space.reach(self.x))
+        sides = (jnp.clip(self.centre + side * radius, *_ends(space)) for side in (-1, 1))
+        return Region(self.centre, *sides)
+
+    def stride(self, space: Space) -> Region:
+        """The inner part, in which a step may end: the fits are poor at the sides."""
+        region, reach = self.region(space), space.reach(self.x)
+        lower, upper = region.place(tuning.STRIDE * jnp.array([[-1], [1]], self.x.dtype))
+        lower = jnp.where(reach > 0, jnp.clip(self.centre - reach, region.lower, lower), lower)
+        upper = jnp.where(reach > 0, jnp.clip(self.centre + reach, upper, region.upper), upper)
+        return Region(self.centre, lower, upper)
+
+    def for_rungs(self, space: Space, region: Region) -> Region:
+        """The `region`, short of the bounds that no step has pressed on: none was run there."""
+        inner, ends = region.place(tuning.STRIDE * jnp.array([[-1], [1]], self.x.dtype)), _ends(space)
+        sides, real = jnp.stack([region.lower, region.upper]), space.reach(self.x) == 0
+        untried = (sides == ends) & real[None] & jnp.stack([self.pushed >= 0, self.pushed <= 0])
+        return Region(region.centre, *jnp.where(untried, inner, sides))
+
+    def scatter(self, space: Space, key: Key[Array, ""], pairs: int) -> Float[Array, "points d"]:
+        """Uniform decisions in mirrored pairs, which make slopes independent of curvature."""
+        places, lots = jax.random.uniform(key, (2, pairs, space.dimension), self.x.dtype)
+        places = jnp.stack([places, 1 - places], axis=1).reshape(2 * pairs, -1)
+        unit = self.region(space).place(2 * places - 1)
+        if space.categorical is not None:
+            anew = jnp.repeat(lots < self.radius[None], 2, axis=0)
+            choices = jnp.where(anew, places, self.centre[None])
+            unit = jnp.where(space.categorical[None], choices, unit)
+        return space.decide(space.project(unit))
+
+    def moved(self, space: Space, model: Model, plan: Plan, steps: Array) -> "TrustRegion":
+        """Around the new plan, with each side as wide as the fits can follow.
+
+        Two steps in a row that end at one side have further to go, so the region grows that way.
+        At a bound they have not, so if the limits are still out of reach it closes in.
+        """
+        region, ends, ordered = model.region, _ends(space), model.terms.ordered
+        radius = jnp.maximum(self.radius, space.reach(self.x))
+        widest = jnp.maximum(tuning.NARROWING ** (steps + 1) / 2, tuning.WIDEST)
+        factor = 1 / _excess_width(model, plan, radius[ordered] / widest)
+        factor = jnp.ones_like(radius).at[ordered].set(jnp.clip(factor, tuning.SHRINK, tuning.GROW))
+
+        local = region.local(plan.relaxed[None])[0]
+        pushed = jnp.sign(local) * (abs(local) > 0.95 * tuning.STRIDE)
+        at_bound = jnp.where(local < 0, region.lower <= ends[0], region.upper >= ends[1])
+        again = jnp.where(at_bound, jnp.where(plan.violation > 0, tuning.SHRINK, factor), tuning.GROW)
+        radius = jnp.clip(radius * jnp.where(pushed * self.pushed > 0, again, factor), _SMALLEST, 0.5)
+        if space.categorical is not None:
+            anew = jnp.maximum(2 * widest, tuning.OTHER_CHOICES)
+            radius = jnp.where(space.categorical, anew, radius)
+        return TrustRegion(plan.x, plan.relaxed, radius, pushed)
+
+
+def _ends(space: Space) -> Float[Array, "2 d"]:
+    return jnp.clip(space.to_unit(jnp.asarray(space.bounds).T), 0, 1)
+
+
+def _excess_width(model: Model, plan: Plan, beyond_widest: Array) -> Float[Array, " ordered"]:
+    """The factor by which each side is too wide for the objective or a limit that is near."""
+    terms, region = model.terms, model.region
+    slopes, squares = (of(model.limits.coefficients) for of in (terms.slopes, terms.squares))
+    centre = region.local(region.centre[None])[:, terms.ordered]
+    rise = jnp.sum(squares * (1 / 3 - centre**2) - slopes * centre, axis=1)
+    spread = jnp.sqrt(rise**2 + jnp.sum(slopes**2, axis=1) / 3)
+
+    def shares(effects: Array) -> Array:
+        return jnp.nan_to_num(abs(effects) / abs(effects).max(initial=0)) ** tuning.SHARE
+
+    def excess(fit: Fit, spread: Array) -> Array:
+        """What is wrong with the whole fit is laid on the sides that are seen to move it."""
+        slopes, squares = terms.slopes(fit.coefficients), terms.squares(fit.coefficients)
+        errors = jnp.sqrt(terms.squares(fit.variances))
+        errors = jnp.maximum(errors, tuning.RESOLUTION * jnp.linalg.norm(slopes))
+        bending = jnp.sqrt(abs(squares) / errors / tuning.CURVATURE)
+        effects, misfit = abs(slopes) + abs(squares), jnp.maximum(fit.misfit / tuning.MISFIT, 0)
+        whole = spread / tuning.SPREAD * shares(effects)
+        bending = jnp.maximum(bending, misfit**0.25 * shares(squares))
+        seen = jnp.minimum(effects * jax.lax.rsqrt(terms.slopes(fit.variances)) / tuning.SEEN, 1)
+        return jnp.nan_to_num(jnp.maximum(bending, seen * jnp.maximum(whole, beyond_widest)))
+
+    near = plan.slack < tuning.NEAR + abs(slopes).max(axis=1, initial=0)
+    of_limits = jnp.max(jax.vmap(excess)(model.limits, spread) * near[:, None], axis=0)
+    return jnp.maximum(of_limits, excess(model.objective, jnp.zeros(())))

@@ -15,5 +15,17 @@ NEAR = 1.0  # log odds: a limit with more slack at the plan has no say in the re
 OTHER_CHOICES = 0.3  # the least share of points that try another value of a choice
 
 # The rungs, from safe to bold: the share of the fresh runs left, and the chance to pass with it.
-RUNGS = (0.15, 0.97), (0.4, 0.9), (1.0, 0.75), (1.0, 0.4), (1.0, 0.15)
-SOUGHT = 2  # the rung that the search itself aims at
+RUNGS = (0.12, 0.97), (0.3, 0.9), (1.0, 0.75), (1.0, 0.4), (1.0, 0.15)
+LUCK = 1.5
+DOUBT = 0.5
+STRIDE = 0.7
+SPREAD = 1.3
+MISFIT = 3.0
+WIDEST = 0.15
+NARROWING = 0.85
+SOUGHT = 0.75  # the rung that the search itself aims at
+TRAVEL = 0.3
+TILT = 0.03
+KIND = 2.0
+SHARE = 0.5
+SEEN = 5.0
