@@ -28,7 +28,8 @@ def next_rung(task: Task, model: Model, state: State) -> Requests:
     fewest = 2 * ladder.first_look(task, state.kinds)
     saving = tuning.RESOLUTION * abs(model.objective.coefficients).max()
     to_beat = watched_costs(space, model)[-1] - saving
-    start, region = state.incumbent.x, state.memory.trust.for_rungs(space, model.region)
+    failures = jnp.count_nonzero(ladder.runs) * ~ladder.passed.any()
+    start, region = state.incumbent.x, state.memory.trust.for_rungs(space, model.region, failures)
 
     def bolder(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, *_ = carry

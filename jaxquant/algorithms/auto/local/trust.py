@@ -48,12 +48,17 @@ class TrustRegion(PyTree):
         upper = jnp.where(reach > 0, jnp.clip(self.centre + reach, upper, region.upper), upper)
         return Region(self.centre, lower, upper)
 
-    def for_rungs(self, space: Space, region: Region) -> Region:
-        """The `region`, short of the bounds that no step has pressed on: none was run there."""
-        inner, ends = region.place(tuning.STRIDE * jnp.array([[-1], [1]], self.x.dtype)), _ends(space)
-        sides, real = jnp.stack([region.lower, region.upper]), space.reach(self.x) == 0
-        untried = (sides == ends) & real[None] & jnp.stack([self.pushed >= 0, self.pushed <= 0])
-        return Region(region.centre, *jnp.where(untried, inner, sides))
+    def for_rungs(self, space: Space, region: Region, failures: Array) -> Region:
+        """The fitted `region`, wider after `failures`, so that there is room for a safer try.
+
+        It stops short of the bounds that no step has pressed on, where an output may explode.
+        """
+        ends, sides = _ends(space), jnp.array([[-1], [1]], self.x.dtype)
+        outer = jnp.clip(region.place((1 + failures) * sides), ends[:1], ends[1:])
+        outer = jnp.where(failures > 0, outer, jnp.stack([region.lower, region.upper]))
+        untried = (outer == ends) & (space.reach(self.x) == 0)[None] & (self.pushed[None] != sides)
+        inner = region.place(tuning.STRIDE * sides)
+        return Region(region.centre, *jnp.where(untried, inner, outer))
 
     def scatter(self, space: Space, key: Key[Array, ""], pairs: int) -> Float[Array, "points d"]:
         """Uniform decisions in mirrored pairs, which make slopes independent of curvature."""

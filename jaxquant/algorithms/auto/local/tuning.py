@@ -15,12 +15,12 @@ NEAR = 1.0  # log odds: a limit with more slack at the plan has no say in the re
 OTHER_CHOICES = 0.3  # the least share of points that try another value of a choice
 
 # The rungs, from safe to bold: the share of the fresh runs left, and the chance to pass with it.
-RUNGS = (0.12, 0.97), (0.3, 0.9), (1.0, 0.75), (1.0, 0.4), (1.0, 0.15)
-LUCK = 1.5
+RUNGS = (0.18, 0.95), (0.4, 0.85), (1.0, 0.75), (1.0, 0.4), (1.0, 0.15)
+LUCK = 2.5
 DOUBT = 0.5
 STRIDE = 0.7
 SPREAD = 1.3
-MISFIT = 3.0
+MISFIT = 2.0
 WIDEST = 0.15
 NARROWING = 0.85
 SOUGHT = 0.75  # the rung that the search itself aims at
