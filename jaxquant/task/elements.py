@@ -8,6 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxquant._pytree import PyTree, static
 from jaxquant.task.goal import Goal
 
+RISKS = "cvar", "mean", "var"
+
 
 class Elements(PyTree):
     """Each limited number of a run. `lax.map` over the table gives one at a time.

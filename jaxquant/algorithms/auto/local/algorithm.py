@@ -20,6 +20,7 @@ from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.local.trust import TrustRegion
 from jaxquant.algorithms.auto.region import lowest
 from jaxquant.algorithms.core.algorithm import Algorithm
+from jaxquant.algorithms.core.kinds import Kinds
 from jaxquant.algorithms.core.requests import Requests, Round
 from jaxquant.algorithms.core.state import Incumbent, Sizes, State
 from jaxquant.algorithms.core.store import Store
@@ -62,7 +63,7 @@ class LocalSearch(Algorithm):
     def start(self, key: Key[Array, ""]) -> Memory:
         task, trust = self.task, TrustRegion.whole(self.task.space)
         runs = Runs.of(Store.empty(trust.x, self.sizes.points, task.room, task.columns))
-        shapes = jax.eval_shape(lambda: self._fit(trust, runs))
+        shapes = jax.eval_shape(lambda: self._fit(trust, runs, Kinds.blank(task)))
         model = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return Memory(trust, model, model, jnp.int32(0), jnp.int32(0))
 
@@ -84,7 +85,7 @@ class LocalSearch(Algorithm):
         """Fit the runs, step to the cheapest plan, and resize the region."""
         space, memory, first = self.task.space, state.memory, state.memory.steps == 0
         trust = self._with_the_runs(state)
-        model = self._fit(trust, Runs.of(state.store))
+        model = self._fit(trust, Runs.of(state.store), state.kinds)
         plan = cheapest(space, model, rungs.sought(self.task, model), trust.stride(space), trust.x, key)
         points = memory.points + state.asked * jnp.count_nonzero(told.requests.n).astype(jnp.int32)
         steps = self.pacing.completes_round(points)
@@ -102,7 +103,7 @@ class LocalSearch(Algorithm):
     def finalists(self, state: State) -> Requests:
         """The next rung, from a model that has also seen the rungs before it."""
         runs = Runs.of(state.store).with_rungs(state.ladder)
-        model = Model.of(self.task, self.terms, state.memory.model.region, runs)
+        model = Model.of(self.task, self.terms, state.memory.model.region, runs, state.kinds)
         return rungs.next_rung(self.task, model, state)
 
     def models(self, state: State) -> list[tuple[ResponseSurface, Array]]:
@@ -117,8 +118,8 @@ class LocalSearch(Algorithm):
             for each, goal in zip(fits, task.goals, strict=True)
         ]
 
-    def _fit(self, trust: TrustRegion, runs: Runs) -> Model:
-        return Model.of(self.task, self.terms, trust.region(self.task.space), runs)
+    def _fit(self, trust: TrustRegion, runs: Runs, kinds: Kinds) -> Model:
+        return Model.of(self.task, self.terms, trust.region(self.task.space), runs, kinds)
 
     def _with_the_runs(self, state: State) -> TrustRegion:
         """The trust region, drawn to the latest runs if another budget or release chose those."""

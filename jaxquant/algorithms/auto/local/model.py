@@ -12,12 +12,14 @@ from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.auto.local.regression import Design, Fit, fit_distribution, fit_mean
 from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.region import Region, lowest
+from jaxquant.algorithms.core.kinds import Kinds
 from jaxquant.algorithms.core.ladder import Ladder
 from jaxquant.algorithms.core.store import Store
-from jaxquant.task.elements import Elements
+from jaxquant.task.elements import RISKS, Elements
 from jaxquant.task.task import Task
 
 _WATCHED = 8
+_KNOWN_LEVEL = 0.9
 _NOISIEST = 300.0  # log odds for one run, as of a chance of 1 in 100,000
 
 
@@ -68,7 +70,7 @@ class Model(PyTree):
 
     @staticmethod
     #JIT
-    def of(task: Task, terms: Terms, region: Region, runs: Runs) -> "Model":
+    def of(task: Task, terms: Terms, region: Region, runs: Runs, kinds: Kinds) -> "Model":
         unit = task.space.to_unit(runs.x)
         rows = terms.at(region, unit), terms.nearness(region, unit), runs.replications
         design = Design.of(*rows, runs.owner, runs.watched)
@@ -76,12 +78,13 @@ class Model(PyTree):
         def fit(element: Elements) -> Fit:
             return fit_distribution(terms, design, element, runs.outputs)
 
+        elements = _to_fit(task.elements, kinds)
         if task.objective.risk == "mean":
             objective = fit_mean(terms, design, task.objective.losses(runs.outputs))
-            limits = lax.map(fit, task.elements)
+            limits = lax.map(fit, elements)
         else:
             unlimited = task.objective.replace(threshold=jnp.full((), jnp.nan, task.dtype))
-            fits = lax.map(fit, Elements.of([unlimited, *task.limits]))
+            fits = lax.map(fit, jax.tree.map(jnp.append, _to_fit(Elements.of([unlimited]), kinds), elements))
             objective, limits = (jax.tree.map(lambda a, i=i: a[i], fits) for i in (0, slice(1, None)))
         boundary = jax.vmap(lambda link: link.index_at(jnp.zeros((), task.dtype)))(limits.link)
         deviation = jax.vmap(lambda link, index: link.deviation(index))(limits.link, boundary)
@@ -98,3 +101,14 @@ class Model(PyTree):
     def slack(self, unit: Float[Array, "q d"]) -> Float[Array, "q elements"]:
         """How far within each limit the points lie, in log odds."""
         return self.boundary[None] - self.limits.index(self.at(unit))
+
+
+def _to_fit(elements: Elements, kinds: Kinds) -> Elements:
+    """All measures of a known number are that number, and a quantile is the easiest to place."""
+    known = kinds.is_known[elements.column] & ~elements.has_risk("var")
+    risk = jnp.array([RISKS.index(risk) for risk in elements.risks], jnp.int32)[elements.risk]
+    return elements.replace(
+        level=jnp.where(known, _KNOWN_LEVEL, elements.level),
+        risk=jnp.where(known, RISKS.index("var"), risk),
+        risks=RISKS,
+    )
