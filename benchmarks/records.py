@@ -1,80 +1,72 @@
-"""The comparison's stored runs: a file for each method, a line of JSON for each run.
+"""The stored results: a file for each case or experiment, and a line of JSON for each record."""
 
-A run names the packages that made it in `version`, and one of jaxquant's has the digest of the code
-in `source`. A run from before these were kept has at most `stored_in`, the commit that stored it.
-"""
-
+import dataclasses
 import json
-import subprocess
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks import suite
-from jaxquant.problems import Problem
-
-FOLDER = Path(__file__).parent / "results" / "comparison"
+FOLDER = Path(__file__).parent / "results"
 
 
-def read(method: str, case: str | None = None, commit: str | None = None) -> list[dict]:
-    """A method's runs, now or at a commit. Those that chose its settings have negative numbers."""
-    path = FOLDER / f"{method}.jsonl"
-    if commit is None:
-        text = path.read_text() if path.exists() else ""
-    else:
-        text = _git("show", f"{commit}:./{path.name}") if _git("ls-tree", commit, path.name) else ""
-    return [row for row in map(json.loads, text.splitlines()) if case in (None, row["case"])]
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """One optimization, or one measurement of an experiment.
+
+    Attributes:
+        method: the optimizer, or the part of the experiment.
+        key: the number of its random stream. Those that chose a peer's settings are negative.
+        settings: what was chosen for a peer.
+        code: the digest of the code that made it, or None where that was not kept.
+        packages: the versions of the packages that made it.
+        seconds: its CPU time. A first key's includes compiling.
+        figures: the answer and how it was judged, or whatever was measured.
+    """
+
+    method: str
+    key: int
+    settings: dict
+    code: str | None
+    packages: str
+    seconds: float | None
+    figures: dict
 
 
-def add(
-    method: str, case: str, run: int, settings: dict, x: np.ndarray, seconds: float, **facts: object
-) -> dict:
-    """Judge the answer `x`, and store it with the CPU time that it took, and any other facts."""
-    problem = suite.load(case).problem
-    facts["quantile"] = _rounded(problem.quantile(x))
-    if isinstance(problem, Problem):
-        facts["regret"] = _rounded(problem.regret(x))
-    return append(method, case, run, settings, x, seconds, **facts)
+def read(name: str, method: str | None = None) -> list[Record]:
+    path = FOLDER / f"{name}.jsonl"
+    lines = path.read_text("utf-8").splitlines() if path.exists() else []
+    stored = (Record(**json.loads(line)) for line in lines)
+    return [record for record in stored if method in (None, record.method)]
 
 
-def append(
-    method: str, case: str, run: int, settings: dict, x: np.ndarray, seconds: float, **facts: object
-) -> dict:
-    row = {"case": case, "run": run, "settings": settings, "seconds": round(seconds, 2)} | facts
-    row["x"] = [_rounded(value) for value in x]
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    with (FOLDER / f"{method}.jsonl").open("a") as file:
-        file.write(_line(row))
-    return row
+def add(name: str, record: Record) -> None:
+    with (FOLDER / f"{name}.jsonl").open("a", encoding="utf-8") as file:
+        file.write(_line(record))
 
 
-def find(method: str, case: str, run: int, settings: dict) -> dict | None:
-    rows = (row for row in read(method, case) if (row["run"], row["settings"]) == (run, settings))
-    return next(rows, None)
+def forget(name: str, unwanted: list[Record]) -> None:
+    lines = set(map(_line, unwanted))
+    if lines:
+        path, kept = FOLDER / f"{name}.partial", map(_line, read(name))
+        path.write_text("".join(line for line in kept if line not in lines), "utf-8")
+        path.replace(path.with_suffix(".jsonl"))
 
 
-def origin(rows: list[dict]) -> str:
-    """What is known of the code that made these runs."""
-    known = {row["version"] for row in rows if "version" in row}
-    known |= {f"source {row['source']}" for row in rows if "source" in row}
-    if commits := sorted({row["stored_in"] for row in rows if "stored_in" in row}):
-        known.add(f"versions unrecorded for the runs stored in {', '.join(commits)}")
-    return "; ".join(sorted(known)) or "unrecorded"
+def column(records: list[Record], figure: str) -> np.ndarray:
+    return np.array([record.figures[figure] for record in records])
 
 
-def forget(method: str, case: str) -> None:
-    if read(method, case):
-        kept = [row for row in read(method) if row["case"] != case]
-        (FOLDER / f"{method}.jsonl").write_text("".join(map(_line, kept)))
+def _line(record: Record) -> str:
+    return json.dumps(_plain(vars(record)), separators=(",", ":"), ensure_ascii=False) + "\n"
 
 
-def _git(*arguments: str) -> str:
-    return subprocess.check_output(["git", *arguments], cwd=FOLDER, text=True)
-
-
-def _line(row: dict) -> str:
-    return json.dumps(row, separators=(",", ":")) + "\n"
-
-
-def _rounded(value: float) -> float:
-    return float(f"{float(value):.6g}")
+def _plain(value: Any) -> Any:
+    """As JSON holds it, to seven digits."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return float(f"{value:.7g}") if isinstance(value, float) else value

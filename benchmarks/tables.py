@@ -1,38 +1,20 @@
-"""Figures that are kept in a JSON file as they come, and their cells in a Markdown table."""
+"""Markdown tables, and their cells. Intervals are at 95%."""
 
-import json
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-RESULTS = Path(__file__).parent / "results"
-
-
-class Figures(dict):
-    """A dict that is read from `path`, and written to it whenever an entry is set."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(json.loads(path.read_text()) if path.exists() else {})
-        self.path = path
-
-    def __setitem__(self, name: str, figures: Any) -> None:
-        super().__setitem__(name, figures)
-        lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in self.items())
-        partial = self.path.with_suffix(".partial")
-        partial.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-        partial.replace(self.path)
-
 
 def markdown(title: str, header: list, *rows: list) -> str:
-    lines = (f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+    lines = (f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
     return "\n".join([title, "", *lines])
 
 
 def share_cell(hits: int, runs: int) -> str:
     """A share, with Wilson's 95% interval."""
-    low, high = stats.binomtest(hits, runs).proportion_ci(method="wilson")
+    low, high = stats.binomtest(int(hits), runs).proportion_ci(method="wilson")
     return f"{hits / runs:.1%} [{100 * low:.1f}, {100 * high:.1f}]"
 
 
@@ -47,6 +29,15 @@ def mean_cell(mean: float, error: float) -> str:
     return f"{mean:,.{decimals}f} ± {error:,.{decimals}f}"
 
 
-def star(sample: Any, other: Any) -> str:
-    """A cell's mark if two samples differ in a Mann-Whitney test at 5%."""
-    return " \\*" if stats.mannwhitneyu(sample, other).pvalue < 0.05 else ""
+def digits(value: float, count: int = 2) -> str:
+    return np.format_float_positional(value, count, unique=False, fractional=False, trim="-")
+
+
+def interval(values: np.ndarray, statistic: Callable) -> np.ndarray:
+    """The percentile bootstrap's."""
+    resamples = np.random.default_rng(0).choice(values, (4_000, len(values)))
+    return np.quantile(statistic(resamples, axis=1), [0.025, 0.975])
+
+
+def estimate(values: np.ndarray, statistic: Callable) -> str:
+    return "{} [{}, {}]".format(*map(digits, (statistic(values), *interval(values, statistic))))

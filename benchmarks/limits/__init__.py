@@ -1,1 +1,0 @@
-"""The cheapest decision that meets a service level: problems, baselines and their table."""

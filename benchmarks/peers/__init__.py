@@ -1,1 +1,0 @@
-"""General-purpose optimizers, applied to the sample quantile. They need the `bench` extra."""
