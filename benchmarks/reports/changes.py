@@ -10,6 +10,7 @@ from benchmarks.tables import digits, markdown
 
 # Each test is one-sided. A set has some dozens, so at 5% most unchanged searches would fail one.
 SIGNIFICANCE = 0.005
+TIE = 0.01  # rounding moves a loss by up to about this share, though the search takes the same path
 WRONGLY = 0.05  # the share of answers that may be called feasible wrongly
 
 
@@ -38,6 +39,7 @@ def table(names: list[str], method: str, code: str | None, baseline: str) -> tup
 def compare(before: list[Record], after: list[Record]) -> str:
     """Tests for a shift of most answers, for a few far worse ones, and of the claims."""
     old, new = _losses(before), _losses(after)
+    new = np.where(np.isclose(new, old, rtol=TIE, atol=0), old, new)
     worse = {"typical answer": _shift(old, new), "worst answers": _tail(old, new)}
     better = {"typical answer": _shift(new, old), "worst answers": _tail(new, old)}
     if "feasible" in after[0].figures:
@@ -58,9 +60,8 @@ def _by_key(name: str, method: str, code: str) -> dict[int, Record]:
 
 
 def _losses(own: list[Record]) -> np.ndarray:
-    """To four digits, so that rounding is no change."""
     figure = next(name for name in ("regret", "excess", "objective") if name in own[0].figures)
-    return np.array([float(f"{loss:.4g}") for loss in column(own, figure)])
+    return column(own, figure)
 
 
 def _shift(old: np.ndarray, new: np.ndarray) -> float:

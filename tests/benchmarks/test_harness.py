@@ -144,7 +144,13 @@ def test_a_few_disasters_are_found_though_the_median_improves():
     before = [record(key, regret=1 + key / 100) for key in range(40)]
     after = [record(key, regret=30.0 if key < 8 else 0.9) for key in range(40)]
     assert changes.compare(before, after).startswith("**worse**: worst answers")
-    assert changes.compare(before, before).startswith("no change")
+
+
+def test_rounding_is_no_change():
+    before, after = (
+        [record(key, regret=size * (1 + key)) for key in range(40)] for size in (1, 1.001)
+    )
+    assert changes.compare(before, after).startswith("no change")
 
 
 @pytest.mark.parametrize(
