@@ -3,8 +3,6 @@
 import argparse
 import sys
 import textwrap
-import traceback
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -18,7 +16,7 @@ BASELINE = max(versions.RELEASES)
 
 
 def run(options: argparse.Namespace) -> list[str]:
-    """Return the names that failed. A missing package for one does not cost the others."""
+    """Return the names that failed."""
     wanted = [peer for name in options.methods for peer in (PEERS if name == "peers" else [name])]
     searching, others, used = {}, {}, set()
     for name in _cases(options):
@@ -35,10 +33,10 @@ def run(options: argparse.Namespace) -> list[str]:
     if (workers := min(options.workers, len(searching))) > 1:
         # A case is one job, so each file has one writer.
         with ProcessPoolExecutor(workers, SPAWN) as pool:
-            passed = list(pool.map(_passes, searching.values()))
+            passed = list(pool.map(running.passes, searching.values()))
     else:
-        passed = list(map(_passes, searching.values()))
-    passed += map(_passes, others.values())  # one at a time, since some are timings
+        passed = list(map(running.passes, searching.values()))
+    passed += map(running.passes, others.values())  # one at a time, since some are timings
     return [name for name, good in zip([*searching, *others], passed, strict=True) if not good]
 
 
@@ -65,15 +63,6 @@ def _cases(options: argparse.Namespace) -> list[str]:
 
 def _experiments(options: argparse.Namespace) -> list[str]:
     return [name for name in options.names if name in experiments.NAMES]
-
-
-def _passes(job: Callable[[], None]) -> bool:
-    try:
-        job()
-    except Exception:
-        traceback.print_exc()
-        return False
-    return True
 
 
 def _count(text: str) -> int:

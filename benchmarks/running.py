@@ -1,6 +1,7 @@
 """Make the records that are not stored yet, and store each as it finishes."""
 
 import time
+import traceback
 from collections.abc import Callable
 from functools import partial
 
@@ -11,6 +12,16 @@ from benchmarks import cases, experiments, records, versions
 from benchmarks.case import Case
 from benchmarks.methods import METHODS
 from benchmarks.records import Record
+
+
+def passes(job: Callable[[], None]) -> bool:
+    """Print a failure and go on, so that a missing package for one job does not cost the others."""
+    try:
+        job()
+    except Exception:
+        traceback.print_exc()
+        return False
+    return True
 
 
 def run_case(name: str, methods: list[str], keys: int | None, replace: bool = False) -> None:

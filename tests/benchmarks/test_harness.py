@@ -1,6 +1,8 @@
 """The command line, with a stand-in for the optimizer."""
 
 import dataclasses
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -60,6 +62,14 @@ def test_a_rerun_skips_what_the_same_code_stored(optimizer, command):
     assert [each.code for each in records.read("experiment2")] == ["first"] * 3 + ["second"]
     assert "(1), worst" in command("report experiment2")
     assert "(3), worst" in command("report experiment2 --code first")
+
+
+def test_cases_run_side_by_side():
+    """These keys are stored already, so nothing is written."""
+    line = "-m benchmarks run stations shifts --methods planner --keys 1 --workers 2"
+    root = records.FOLDER.parents[1]
+    printed = subprocess.check_output([sys.executable, *line.split()], cwd=root, text=True)
+    assert {each.split(",")[0] for each in printed.splitlines()} == {"stations", "shifts"}
 
 
 def test_replace_spares_releases_and_peers(optimizer, command):
