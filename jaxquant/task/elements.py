@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquant._pytree import PyTree, static
+from jaxquant._checks import is_traced
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.task.goal import Goal
 
 
@@ -18,22 +20,27 @@ class Elements(PyTree):
         risk: The place of the measure's kind in `risks`.
     """
 
-    column: Int[Array, "*elements"]
-    sign: Float[Array, "*elements"]
-    level: Float[Array, "*elements"]
-    threshold: Float[Array, "*elements"]
-    risk: Int[Array, "*elements"]
+    column: Int[Leaf, "*elements"]
+    sign: Float[Leaf, "*elements"]
+    level: Float[Leaf, "*elements"]
+    threshold: Float[Leaf, "*elements"]
+    risk: Int[Leaf, "*elements"]
     risks: tuple[str, ...] = static()
 
     @staticmethod
     def of(limits: Sequence[Goal]) -> "Elements":
-        risks = tuple(sorted({goal.risk for goal in limits}))
+        """The rows follow the limits' order, and within an array that of its elements."""
+        risks, dtype = tuple(sorted({goal.risk for goal in limits})), jnp.result_type(float)
+        counts = np.array([goal.length or 1 for goal in limits], int)
+        owner = np.repeat(np.arange(len(limits)), counts)
+        within = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+        xp = jnp if is_traced(tuple(limits)) else np
         return Elements(
-            column=jnp.array([goal.column for goal in limits], jnp.int32),
-            sign=jnp.array([goal.sign for goal in limits], float),
-            level=jnp.array([goal.loss_level for goal in limits], float),
-            threshold=jnp.array([goal.loss_threshold for goal in limits], float),
-            risk=jnp.array([risks.index(goal.risk) for goal in limits], jnp.int32),
+            column=(np.array([goal.column for goal in limits])[owner] + within).astype(np.int32),
+            sign=np.array([goal.sign for goal in limits], dtype)[owner],
+            level=xp.array([goal.loss_level for goal in limits], dtype)[owner],
+            threshold=xp.hstack([np.zeros(0, dtype), *(goal.loss_threshold for goal in limits)]),
+            risk=np.array([risks.index(goal.risk) for goal in limits], np.int32)[owner],
             risks=risks,
         )
 

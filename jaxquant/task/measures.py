@@ -1,10 +1,13 @@
 """Measures of a simulator's output across runs, and limits on them. They are plain data."""
 
 import dataclasses
-import math
 from typing import Any, ClassVar, Literal
 
-from jaxquant._checks import as_level
+import numpy as np
+
+from jaxquant._checks import ArrayLike, as_level
+
+_MOST_SHOWN = 6  # thresholds in a message
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -21,11 +24,11 @@ class Measure:
                 f"simulator's only output, got {self.output!r}"
             )
 
-    def __le__(self, threshold: float) -> "Limit":
-        return Limit(self, "<=", threshold)
+    def __le__(self, threshold: ArrayLike) -> "Limit":
+        return Limit(self, "<=", _as_threshold(self, threshold))
 
-    def __ge__(self, threshold: float) -> "Limit":
-        return Limit(self, ">=", threshold)
+    def __ge__(self, threshold: ArrayLike) -> "Limit":
+        return Limit(self, ">=", _as_threshold(self, threshold))
 
     def __lt__(self, threshold: float) -> "Limit":
         raise TypeError(f"a limit includes its end: write {self} <= ... or {self} >= ...")
@@ -96,22 +99,22 @@ class Mean(Measure):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Limit:
-    """`measure <= threshold` or `measure >= threshold`."""
+    """`measure <= threshold` or `measure >= threshold`.
+
+    If the output is an array, the limit holds for each of its elements. The threshold is then one
+    number for all, or a sequence with a number for each.
+
+    Examples:
+        >>> Quantile("wait", 0.9) <= [20, 20, 30]
+        Quantile('wait', 0.9) <= [20, 20, 30]
+    """
 
     measure: Measure
     side: Literal["<=", ">="]
-    threshold: float
+    threshold: float | tuple[float, ...]
 
     def __post_init__(self) -> None:
-        try:
-            threshold = math.nan if isinstance(self.threshold, str) else float(self.threshold)
-        except (TypeError, ValueError):
-            threshold = math.nan
-        if not math.isfinite(threshold):
-            raise ValueError(
-                f"{self.measure} can be compared only with a finite number, got {self.threshold!r}"
-            )
-        object.__setattr__(self, "threshold", threshold)
+        object.__setattr__(self, "threshold", _as_threshold(self.measure, self.threshold))
 
     def __bool__(self) -> bool:
         raise TypeError(
@@ -120,14 +123,41 @@ class Limit:
         )
 
     def __repr__(self) -> str:
-        return f"{self.measure} {self.side} {self.threshold:.12g}"
+        return self._text(np.size(self.threshold))
+
+    def __str__(self) -> str:
+        return self._text(_MOST_SHOWN)
+
+    def _text(self, most: int) -> str:
+        if not isinstance(self.threshold, tuple):
+            return f"{self.measure} {self.side} {self.threshold:.12g}"
+        numbers = [f"{each:.12g}" for each in self.threshold]
+        if len(numbers) > most:
+            numbers[most // 2 : -(most // 2)] = ["..."]
+        return f"{self.measure} {self.side} [{', '.join(numbers)}]"
 
     def to_json(self) -> dict[str, Any]:
-        return self.measure.to_json() | {"side": self.side, "threshold": self.threshold}
+        threshold = np.asarray(self.threshold).tolist()
+        return self.measure.to_json() | {"side": self.side, "threshold": threshold}
 
     @staticmethod
     def from_json(data: dict[str, Any]) -> "Limit":
         return Limit(Measure.from_json(data), data["side"], data["threshold"])
+
+
+def _as_threshold(measure: Measure, given: object) -> float | tuple[float, ...]:
+    """A sequence of one is a number, as an output of length one is."""
+    try:
+        array = np.asarray(given)
+        numbers = array.astype(float) if array.dtype.kind in "biufO" else np.array(np.nan)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if numbers.ndim > 1 or not numbers.size or not np.isfinite(numbers).all():
+        raise ValueError(
+            f"{measure} can be compared only with a finite number, or a list with one for each "
+            f"element of an array, got {given!r:.200}"
+        )
+    return numbers.item() if numbers.size == 1 else tuple(numbers.tolist())
 
 
 def measure_of(risk: str, output: str | None, level: Any) -> Measure:

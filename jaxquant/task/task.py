@@ -1,22 +1,25 @@
 """What an algorithm is asked to do: the space, the objective, the limits and the budget."""
 
 import difflib
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxquant._checks import as_choice, as_count, as_level
 from jaxquant._pytree import Leaf, PyTree, static
+from jaxquant.task.contradictions import refuse_contradictions
 from jaxquant.task.elements import Elements
 from jaxquant.task.goal import Goal
 from jaxquant.task.measures import Limit, Measure, measure_of
 from jaxquant.task.space import Space
 
-MOST_LIMITS = 8
+MOST_ELEMENTS = 200
 # Budgets in one bucket share their programs. Past the last, where memory counts, buckets double.
 BUCKETS = 2**10, 2**12, 20_000, 2**17, 2**18, 2**20
 # The asymptotic test of a limit is not trusted with fewer runs, or fewer in the tail of a CVaR.
@@ -42,6 +45,8 @@ class Task(PyTree):
         error_spent: The chance of error that the tests of smaller budgets have taken.
         outputs: The name of each output that a measure takes; None for a simulator's only one.
         room: A static bound on the runs, from which an algorithm takes the sizes of its arrays.
+        lengths: For each of `outputs`, its length if it is an array, and otherwise None. An output
+            counts as a number until its thresholds or a run show otherwise.
     """
 
     space: Space
@@ -51,7 +56,9 @@ class Task(PyTree):
     budget: Int[Leaf, ""]
     validation_runs: Int[Leaf, ""]
     error_spent: Float[Leaf, ""]
+    _elements: Elements  # kept ready, or each use in a program would take an operation a limit
     outputs: tuple[str | None, ...] = static()
+    lengths: tuple[int | None, ...] = static()
     on_failure: str = static()
     room: int = static(default=0)
     validation_room: int = static(default=0)
@@ -62,16 +69,24 @@ class Task(PyTree):
 
     @property
     def elements(self) -> Elements:
-        return Elements.of(self.limits)
+        """The limits as a table, with a row for each limited number."""
+        return jax.tree.map(jnp.asarray, self._elements)
 
     @property
-    def element_slices(self) -> list[slice]:
-        return [slice(index, index + 1) for index in range(len(self.limits))]
+    def element_slices(self) -> tuple[slice, ...]:
+        """For each limit, its rows of `elements`."""
+        ends = itertools.accumulate((goal.length or 1 for goal in self.limits), initial=0)
+        return tuple(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    @property
+    def widths(self) -> list[int]:
+        """How many columns each of `outputs` has."""
+        return [length or 1 for length in self.lengths]
 
     @property
     def columns(self) -> int:
         """How many numbers the measures take from a run."""
-        return len(self.outputs)
+        return sum(self.widths)
 
     @property
     def error_left(self) -> Float[Leaf, ""]:
@@ -88,6 +103,37 @@ class Task(PyTree):
     @property
     def search_budget(self) -> Any:
         return self.budget - self.validation_runs
+
+    def replace(self, **changes: Any) -> "Task":
+        if "limits" in changes:
+            changes["_elements"] = Elements.of(changes["limits"])
+        return PyTree.replace(self, **changes)
+
+    def with_lengths(self, seen: Mapping[str | None, int | None]) -> "Task":
+        """The task for outputs of these lengths, where None is a number. Others stay as they are."""
+        known = dict(zip(self.outputs, self.lengths, strict=True))
+        news = {name: seen[name] for name in known if seen.get(name, known[name]) != known[name]}
+        if not news:
+            return self
+        for name, length in news.items():
+            if name == self.objective.output:
+                raise ValueError(
+                    f"the objective must be one scalar for one run, but "
+                    f"{'its output' if name is None else repr(name)} has shape ({length},): return "
+                    "the sum or the maximum as another output, and optimize that"
+                )
+            if known[name] is not None:
+                raise ValueError(
+                    f"the output {name!r} {length_text(length)}, but the thresholds of its limit, "
+                    f"or earlier runs, have length {known[name]}: give one threshold for all "
+                    "elements or one for each, and the same length in every run"
+                )
+        lengths = known | news
+        task = self.replace(lengths=tuple(lengths.values()))
+        begins = dict(zip(known, itertools.accumulate(task.widths, initial=0), strict=False))
+        limits = [goal.placed(begins[goal.output], lengths[goal.output]) for goal in self.limits]
+        _require_few(sum(goal.length or 1 for goal in limits))
+        return task.replace(limits=tuple(limits))
 
     def with_budget(self, budget: int, validation_runs: int, extra_room: int = 0) -> "Task":
         """Another budget, with room for runs that it is not charged for. Sizes never shrink."""
@@ -128,7 +174,7 @@ class Task(PyTree):
 
     def evidence_runs(self, bools: Collection[str | None] = ()) -> int:
         """The fewest fresh runs that could show every limit, if the outputs named are bools."""
-        runs = [self._evidence(goal, self.outputs[goal.column] in bools) for goal in self.limits]
+        runs = [self._evidence(goal, goal.output in bools) for goal in self.limits]
         return max(runs, default=0)
 
     def _evidence(self, goal: Goal, is_bool: bool) -> int:
@@ -137,8 +183,9 @@ class Task(PyTree):
         elif goal.risk == "cvar":
             return round(FEWEST_FOR_A_MEAN / (1 - float(goal.loss_level)))
         else:
-            chance = float(goal.loss_threshold) + (goal.sign < 0)
-            if not is_bool or not 0 < chance < 1:
+            chances = np.asarray(goal.loss_threshold, float) + (goal.sign < 0)
+            chance = float(np.min(chances, where=chances > 0, initial=1))
+            if not is_bool or chance == 1:
                 return FEWEST_FOR_A_MEAN
         # The exact test is passed at the earliest by so many runs without one beyond the limit.
         return math.ceil(math.log1p(-float(self.confidence)) / math.log1p(-chance))
@@ -149,6 +196,10 @@ class Task(PyTree):
             fresh = int(self.validation_runs)
             validation = f" and {fresh} validation runs" * (fresh > 0)
             raise small_budget(int(self.budget), f"{purpose}{validation}", int(runs) + fresh)
+
+
+def length_text(length: int | None) -> str:
+    return "is one number" if length is None else f"has length {length}"
 
 
 def small_budget(budget: int, purpose: str, smallest: int) -> SmallBudget:
@@ -206,9 +257,13 @@ def make_task(
         budget=np.int32(0),
         validation_runs=np.int32(0),
         error_spent=np.zeros((), jnp.result_type(float)),
+        _elements=Elements.of(goals),
         outputs=outputs,
+        lengths=(None,) * len(outputs),
         on_failure=as_choice("on_failure", on_failure, ("raise", "worst")),
     )
+    task = task.with_lengths(_lengths_of_thresholds(limits))
+    refuse_contradictions(limits)
     for goal in task.goals:
         if goal.level in (0, 1) or goal.loss_level in (0, 1):
             raise ValueError(
@@ -245,6 +300,26 @@ def as_limits(subject_to: Any) -> tuple[Limit, ...]:
                 "subject_to must be a list of limits, such as [jq.Quantile('wait', 0.95) <= 30], "
                 f"got {limit!r}.{hint}"
             )
-    if len(limits) > MOST_LIMITS:
-        raise ValueError(f"subject_to takes at most {MOST_LIMITS} limits, got {len(limits)}")
+    _require_few(sum(np.size(limit.threshold) for limit in limits))
     return limits
+
+
+def _lengths_of_thresholds(limits: tuple[Limit, ...]) -> dict[str | None, int | None]:
+    first: dict[str | None, Limit] = {}
+    for limit in limits:
+        if isinstance(limit.threshold, tuple):
+            other = first.setdefault(limit.measure.output, limit)
+            if np.size(other.threshold) != len(limit.threshold):
+                raise ValueError(
+                    f"the limits {other} and {limit} are on one output, but have "
+                    f"{np.size(other.threshold)} and {len(limit.threshold)} thresholds"
+                )
+    return {name: int(np.size(limit.threshold)) for name, limit in first.items()}
+
+
+def _require_few(elements: int) -> None:
+    if elements > MOST_ELEMENTS:
+        raise ValueError(
+            f"subject_to takes at most {MOST_ELEMENTS} limits, where each element of an array "
+            f"counts as one, got {elements:,}: limit fewer numbers, such as the worst of each group"
+        )

@@ -42,7 +42,7 @@ def test_the_number_may_stand_on_either_side():
         (lambda: auto(level=0.9, subject_to=[WAIT <= 30]), "every measure needs a name"),
         (lambda: auto(objective=COST, subject_to=[WAIT]), "list of limits"),
         (lambda: auto(objective=COST, subject_to=[sum]), "use constraint"),
-        (lambda: auto(objective=COST, subject_to=[WAIT <= 1] * 9), "at most 8"),
+        (lambda: auto(objective=COST, subject_to=[WAIT <= 1] * 201), "at most 200"),
         (lambda: auto(objective=COST, confidence=95), "pass 0.95"),
         (lambda: auto(objective=COST, subject_to=[WAIT <= 1], validation_runs=58), "at least 59"),
         (lambda: auto(level=1 - 1e-9), "less extreme level"),

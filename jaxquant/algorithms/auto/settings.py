@@ -59,7 +59,7 @@ def auto(
         risk: "var" for the quantile, "cvar" for the mean of the outputs that are worse than it, or
             "mean", which takes no level.
         objective: a `Quantile`, `CVaR` or `Mean` of a named output, in place of `level` and `risk`.
-        subject_to: up to eight limits, such as `Quantile("wait", 0.95) <= 30`.
+        subject_to: limits on up to 200 numbers, such as `Quantile("wait", 0.95) <= 30`.
         confidence: how sure the fresh runs must make it that the answer meets the limits.
         crn: whether all points share their random numbers.
         integer: a bool for each coordinate, or one for all: whether it takes only whole numbers.
