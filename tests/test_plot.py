@@ -198,6 +198,17 @@ def test_curves_hatch_where_a_limit_is_broken(ax):
     np.testing.assert_allclose(drawn(ax, "best, not shown feasible")[0], 0.3)
 
 
+@pytest.mark.parametrize("others", [0, 9])
+def test_an_array_is_hatched_by_its_worst_element_however_many_limits_come_first(ax, others):
+    result = limited(1)
+    loose = [result.limits[0].replace(threshold=9.0 + index) for index in range(others)]
+    surface = result.surface.replace(length=3)
+    array = result.limits[0].replace(threshold=np.array([9, 1.16, 8]), surface=surface)
+    plot.curves(result.replace(limits=(*loose, array)), ax=ax).figure.draw_without_rendering()
+    (span,) = (each.get_paths()[0].get_extents() for each in ax.collections if each.get_hatch())
+    np.testing.assert_allclose(span.intervalx, [0.7, 1], atol=0.005)
+
+
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_contours_draw_the_feasible_region(ax, dimension):
     plot.contours(limited(dimension), ax=ax).figure.draw_without_rendering()

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxquant import estimators
 from jaxquant._pytree import PyTree, static
@@ -13,10 +14,12 @@ from jaxquant.task.task import make_task
 
 
 class Constant(PyTree):
-    loss: jax.Array
+    losses: jax.Array
+    rows: jax.Array
 
     def predict(self, x):
-        return jnp.full((len(x), 1), self.loss), jnp.zeros((len(x), 1))
+        mean = jnp.tile(self.losses[self.rows], (len(x), 1))
+        return mean, jnp.zeros_like(mean)
 
 
 class RandomSearch(Algorithm):
@@ -34,7 +37,11 @@ class RandomSearch(Algorithm):
         return True
 
     def summarize(self, outputs, where):
-        return jnp.stack([measure(goal, outputs, where) for goal in self.task.goals])
+        objective = measure(self.task.objective, outputs, where)[None]
+        if not self.task.limits:
+            return objective
+        limits = jax.lax.map(lambda each: of_element(each, outputs, where), self.task.elements)
+        return jnp.concatenate([objective, limits])
 
     def initial_design(self, key):
         x = self.task.space.decide(jax.random.uniform(key, (2, self.task.dimension)))
@@ -47,16 +54,16 @@ class RandomSearch(Algorithm):
         return Requests(x, self.reps * jnp.append(has_room, True))
 
     def update(self, state, told, key):
-        losses = score = state.estimates[:, 0]
-        for goal, values in zip(self.task.limits, state.estimates.T[1:], strict=True):
-            score += 100 * jnp.maximum(values - goal.loss_threshold, 0)
+        losses, excess = state.estimates[:, 0], state.estimates[:, 1:]
+        score = losses + 100 * jnp.maximum(excess - self.task.elements.threshold[None], 0).sum(1)
         row = jnp.argmin(jnp.where(state.store.used, score, jnp.inf))
         return (), Incumbent(state.store.x[row], losses[row], jnp.ones_like(losses[row]))
 
     def models(self, state):
         row = jnp.argmax((state.store.x == state.incumbent.x[None]).all(axis=1))
-        pairs = zip(state.estimates[row], self.task.goals, strict=True)
-        return [(Constant(loss), jnp.array([goal.level])) for loss, goal in pairs]
+        rows = [np.array([0]), *(1 + np.r_[each] for each in self.task.element_slices)]
+        losses, pairs = state.estimates[row], zip(rows, self.task.goals, strict=True)
+        return [(Constant(losses, rows), jnp.asarray(goal.level)[None]) for rows, goal in pairs]
 
 
 def measure(goal, outputs, where):
@@ -65,6 +72,17 @@ def measure(goal, outputs, where):
     if goal.risk == "cvar":
         return estimators.cvar(goal.losses(outputs), goal.loss_level, where)
     return goal.sign * estimators.quantile(goal.sign * goal.losses(outputs), goal.level, where)
+
+
+def of_element(element, outputs, where):
+    losses, sign, level = element.losses(outputs), element.sign, element.level
+    own_level = jnp.where(sign > 0, level, 1 - level)
+    measures = {
+        "mean": lambda: jnp.mean(losses, where=where),
+        "cvar": lambda: estimators.cvar(losses, level, where),
+        "var": lambda: sign * estimators.quantile(sign * losses, own_level, where),
+    }
+    return jax.lax.switch(element.risk, [measures[risk] for risk in element.risks])
 
 
 def random_search(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxquant._checks import ArrayLike, BoundsLike
 from jaxquant.algorithms.core.result import Result, Surface
 from jaxquant.plot._coordinates import Coordinate, as_coordinates, labels_of
+from jaxquant.plot._figures import LIMIT_COLOURS
 from jaxquant.surfaces.interface import Predictor
 from jaxquant.task.parameters import SpaceLike
 
@@ -65,13 +66,21 @@ class View(NamedTuple):
         return np.asarray(mean, float), np.asarray(variance, float)
 
     def excesses(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """How far each limit's model says that the points break it, by the limit's text."""
-        limits = () if self.result is None else self.result.limits
-        return {
-            str(each.limit): (1 if each.side == "<=" else -1)
-            * (np.asarray(each.surface.predict(x)[0], float)[:, -1] - float(each.threshold))
-            for each in limits
-        }
+        """How far each limit's model says that the points break it, by the limit's text.
+
+        An array counts by its worst element, and the limits without a colour count as one.
+        """
+        excesses = {}
+        for each in () if self.result is None else self.result.limits:
+            if each.surface.model is not None:
+                mean = np.asarray(each.surface.predict(x)[0], float)
+                excess = mean[:, -(each.surface.length or 1) :] - np.asarray(each.threshold)
+                excesses[str(each.limit)] = np.max(excess if each.side == "<=" else -excess, axis=1)
+        if len(excesses) > len(LIMIT_COLOURS):
+            rest = [excesses.pop(name) for name in list(excesses)[len(LIMIT_COLOURS) - 1 :]]
+            scaled = [excess / (np.median(abs(excess)) or 1) for excess in rest]
+            excesses[f"one of {len(rest)} more limits"] = np.fmax.reduce(scaled)
+        return excesses
 
     def label(self, output: int) -> str:
         if self.result is not None and self.result.risk == "mean":

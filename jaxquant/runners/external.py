@@ -30,7 +30,7 @@ def external(
     Args:
         fn: `fn(rng, x)` returns the output of one run. Each call gets a `numpy.random.Generator`
             of its own, and a float64 copy of the point, or a dict if the parameters have names.
-            The output is a number, or a dict of numbers.
+            The output is a number, or a dict of numbers and one-dimensional arrays.
         batched: whether `fn(rng, x, n)` returns the outputs of `n` runs instead.
         executor: a `concurrent.futures.Executor` that makes the calls in parallel. The result
             does not depend on it.

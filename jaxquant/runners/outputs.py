@@ -2,14 +2,22 @@
 
 import contextlib
 import difflib
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-# Each output by its name, which is None if the simulator returns a bare number.
+from jaxquant.task.task import element_name
+
+# Each output by its name, which is None if the simulator returns a bare number. A number
+# has the shape [runs], and an array [runs, length].
 Columns = dict[str | None, np.ndarray]
+
+
+class _Ragged(ValueError):
+    """Rows of several lengths."""
 
 
 def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
@@ -17,11 +25,9 @@ def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
     try:
         if np.ma.isMaskedArray(values):
             return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(name, values.data))
-        array = np.asarray(values)
+        array = _as_array(name, values)
         if hasattr(values, "isna") and array.dtype == object:
             array = np.where(values.isna(), np.nan, array)
-        elif isinstance(values, list | tuple) and any(each is np.ma.masked for each in values):
-            array = np.array([None if each is np.ma.masked else each for each in values])
         # NumPy would turn a missing time, NaT, into -9.2e18, and any other into unknown units.
         if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_time, array.flat))):
             raise TypeError("times have no fixed unit: divide by one, as np.timedelta64(1, 's')")
@@ -30,12 +36,17 @@ def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
         if array.dtype == object:
             array = np.where(np.vectorize(_is_missing, otypes=[bool])(array), np.nan, array)
         return np.array(array, dtype=float)
+    except _Ragged:
+        raise
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be real numbers, got {values!r:.200} ({error})") from error
 
 
-def named_parts(values: Any) -> dict[str | None, Any]:
-    """A dict of outputs, a data frame or a list of dicts, as a dict. Anything else has no name."""
+def named_parts(values: Any, wanted: Sequence[str | None] = ()) -> dict[str | None, Any]:
+    """A dict of outputs, a data frame or a list of dicts, as a dict. Anything else has no name.
+
+    A `wanted` array may come as the columns of a table, with one for each element.
+    """
     if isinstance(values, Mapping):
         parts = dict(values)
     elif isinstance(values, list | tuple) and any(isinstance(run, Mapping) for run in values):
@@ -47,15 +58,26 @@ def named_parts(values: Any) -> dict[str | None, Any]:
         return {None: values}
     if not parts or not all(isinstance(name, str) for name in parts):
         raise ValueError(f"a dict of outputs must have strings as its keys, got {list(parts)}")
+    for name in wanted:
+        if name not in parts and element_name(name, 0) in parts:
+            _gather(parts, name, wanted)
     return parts
 
 
-def as_outputs(values: Any, n: int, wanted: Sequence[str | None]) -> Columns:
-    """The outputs of `n` runs, with the `wanted` among them. None or NaN means that all failed."""
+def as_outputs(
+    values: Any, n: int, wanted: Sequence[str | None], tolerant: bool = False
+) -> Columns:
+    """The outputs of `n` runs. None or NaN means that all failed.
+
+    The `wanted` must be among them, unless `tolerant` lets a failed run leave them out of its dict.
+    """
     if values is None or (isinstance(values, float) and np.isnan(values)):
         return {}
-    parts = named_parts(values)
-    check_names(parts, wanted)
+    if tolerant and isinstance(values, Mapping) and not values:
+        return {}
+    parts = named_parts(values, wanted)
+    if not tolerant or None in parts or None in wanted:
+        check_names(parts, wanted)
     columns = {name: _as_column(name, part, n) for name, part in parts.items()}
     # One run, copied n times, would pass for n that agree.
     if n > 1 and all(map(_is_single, parts.values())) and not failed_runs(columns, n, wanted).any():
@@ -66,39 +88,71 @@ def as_outputs(values: Any, n: int, wanted: Sequence[str | None]) -> Columns:
     return columns
 
 
-def check_names(names: Collection[str | None], wanted: Sequence[str | None]) -> None:
+def check_names(
+    names: Collection[str | None], wanted: Sequence[str | None], advice: str = ""
+) -> None:
     """Refuse outputs that lack one that a measure names."""
-    listed = "an output without a name" if None in names else ", ".join(map(repr, names))
     for name in wanted:
         if name is None and len(names) > 1:
             raise ValueError(
-                f"there are several outputs, {listed}: say which to optimize, as in "
+                f"there are several outputs, {_listed(names)}: say which to optimize, as in "
                 f"objective=jaxquant.Quantile({next(iter(names))!r}, 0.95)"
             )
         if name is not None and name not in names:
             close = difflib.get_close_matches(name, [other for other in names if other], n=1)
             hint = f"Did you mean {close[0]!r}?" if close else "Return it in a dict."
-            raise ValueError(f"the output {name!r} is missing: there is only {listed}. {hint}")
+            raise ValueError(
+                f"the output {name!r} is missing: there is only {_listed(names)}. {hint}{advice}"
+            )
 
 
 def failed_runs(outputs: Columns, n: int, wanted: Sequence[str | None]) -> np.ndarray:
     """Which runs lack a value that a measure needs."""
-    if not outputs:
+    needed = [next(iter(outputs), None) if name is None else name for name in wanted]
+    if not all(name in outputs for name in needed):
         return np.ones(n, bool)
-    needed = [next(iter(outputs)) if name is None else name for name in wanted]
-    return np.logical_or.reduce([np.isnan(outputs[name]) for name in needed])
+    return np.isnan(np.column_stack([outputs[name] for name in needed])).any(axis=1)
 
 
-def bool_outputs(values: Any) -> frozenset[str | None]:
+def length_of(values: np.ndarray) -> int | None:
+    return values.shape[1] if values.ndim > 1 else None
+
+
+def blank(n: int, length: int | None) -> np.ndarray:
+    """An output that `n` runs lack."""
+    return np.full(n if length is None else (n, length), np.nan)
+
+
+def is_blank(values: np.ndarray) -> bool:
+    """Whether an output has only failed runs, which do not show whether it is an array."""
+    return values.ndim == 1 and len(values) > 0 and bool(np.isnan(values).all())
+
+
+def wrong_shape(name: str | None, shape: tuple[int, ...]) -> ValueError:
+    """The error for one run's output."""
+    if name is None:
+        return ValueError(
+            f"the simulator must return one scalar for one run, got shape {shape}: reduce it to "
+            "one number, or return a dict, in which an output may be an array"
+        )
+    return ValueError(
+        f"an output must be one scalar or a one-dimensional array for one run, got shape {shape} "
+        f"for {name!r}: flatten it, or reduce it"
+    )
+
+
+def bool_outputs(values: Any, wanted: Sequence[str | None]) -> frozenset[str | None]:
     """The outputs that are bools, whose means are probabilities."""
-    found = set()
-    for name, part in named_parts(values).items():
+    found: set[str | None] = set()
+    if isinstance(values, Mapping) and not values:
+        return frozenset()
+    for name, part in named_parts(values, wanted).items():
         with contextlib.suppress(ValueError):
-            found |= {name} if np.asarray(part).dtype == bool else set()
+            found |= {name} if _as_array("an output", part).dtype == bool else set()
     return frozenset(found)
 
 
-def _as_column(name: str | None, values: Any, n: int) -> Float[np.ndarray, " n"]:
+def _as_column(name: str | None, values: Any, n: int) -> Float[np.ndarray, "n ..."]:
     if isinstance(values, float) and n == 1:
         return np.array([values])
     what = "the simulator's outputs" if name is None else f"the output {name!r}"
@@ -107,15 +161,52 @@ def _as_column(name: str | None, values: Any, n: int) -> Float[np.ndarray, " n"]
         return np.full(n, column)
     if column.size == n and column.squeeze().ndim <= 1:
         return column.reshape(n)
-    if n == 1:
-        raise ValueError(
-            f"{what} must be one scalar for one run, got shape {column.shape}: "
-            "reduce it to one number, or return a dict of numbers"
-        )
+    rows = column[None] if n == 1 and column.shape[:-1] != (1,) else column
+    if n == 1 or (name is not None and column.ndim > 1 and len(column) == n):
+        if name is None or rows.ndim > 2 or not rows.size:
+            raise wrong_shape(name, rows.shape[1:])
+        return rows
+    arrays = f", and an array the shape ({n}, length)" * (name is not None)
     raise ValueError(
         f"expected {n} outputs{'' if name is None else f' in {name!r}'}, one for each of the "
-        f"n={n} runs, got shape {column.shape}. Give None for a run that failed."
+        f"n={n} runs, got shape {column.shape}. Give None for a run that failed{arrays}."
     )
+
+
+def _as_array(name: str, values: Any) -> np.ndarray:
+    """Where the entries are arrays, a missing one becomes a row of NaN."""
+    is_list = isinstance(values, list | tuple)
+    if not is_list or not any(isinstance(each, np.ma.MaskedArray) for each in values):
+        with contextlib.suppress(*[ValueError] * is_list):  # for rows of several lengths
+            array = np.asarray(values)
+            if array.dtype != object or array.ndim != 1 or not any(map(np.ndim, array)):
+                return array
+    rows = [as_numbers(name, each) for each in values]
+    present = [row for row in rows if row.ndim or not np.isnan(row)]
+    shapes = list(dict.fromkeys(row.shape for row in present)) or [()]
+    if len(shapes) > 1:
+        raise _Ragged(
+            f"{name} must have the same length in every run, got the shapes {shapes[0]} and "
+            f"{shapes[1]}"
+        )
+    array = np.stack([np.broadcast_to(row, shapes[0]) for row in rows])
+    whole = len(present) == len(rows) and not np.isnan(array).any()
+    are_bools = whole and all(np.asarray(each).dtype == bool for each in values)
+    return array.astype(bool) if are_bools else array
+
+
+def _gather(parts: dict[str | None, Any], name: str | None, wanted: Sequence[str | None]) -> None:
+    """Replace the columns of an array's elements by the array."""
+    given = [each for each in parts if re.fullmatch(re.escape(f"{name}[") + r"\d+\]", str(each))]
+    headings = [element_name(name, index) for index in range(len(given))]
+    if missing := [heading for heading in headings if heading not in parts]:
+        raise ValueError(f"the elements of {name!r} have a gap: {missing[0]!r} is missing")
+    columns = [parts[each] if each in wanted else parts.pop(each) for each in headings]
+    parts[name] = np.moveaxis(_as_array(f"the output {name!r}", columns), 0, -1)
+
+
+def _listed(names: Collection[str | None]) -> str:
+    return "an output without a name" if None in names else ", ".join(map(repr, names))
 
 
 def _is_single(values: Any) -> bool:

@@ -11,7 +11,8 @@ from jaxquant.task.measures import Limit, Measure
 
 def refuse_contradictions(limits: Sequence[Limit]) -> None:
     """Raise if one limit holds a measure above a number that another keeps a larger one below."""
-    floors, ceilings = defaultdict(list), defaultdict(list)
+    floors: dict[str | None, list[Limit]] = defaultdict(list)
+    ceilings: dict[str | None, list[Limit]] = defaultdict(list)
     for limit in limits:
         (ceilings if limit.side == "<=" else floors)[limit.measure.output].append(limit)
     for output in floors:

@@ -66,6 +66,6 @@ class Goal(PyTree):
         return self.sign * self.threshold
 
     def losses(self, outputs: Float[Array, "*runs outputs"]) -> Float[Array, "..."]:
-        """A failed run, whose output is NaN, has the worst loss. An array's are `[runs, length]`."""
+        """A failed run, whose output is NaN, has the worst loss. An array adds a last axis."""
         losses = self.sign * outputs[..., self.place]
         return jnp.where(jnp.isnan(losses), jnp.inf, losses)

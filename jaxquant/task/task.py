@@ -110,7 +110,7 @@ class Task(PyTree):
         return PyTree.replace(self, **changes)
 
     def with_lengths(self, seen: Mapping[str | None, int | None]) -> "Task":
-        """The task for outputs of these lengths, where None is a number. Others stay as they are."""
+        """The task for outputs of these lengths, with None for a number. The others stay."""
         known = dict(zip(self.outputs, self.lengths, strict=True))
         news = {name: seen[name] for name in known if seen.get(name, known[name]) != known[name]}
         if not news:
@@ -124,9 +124,8 @@ class Task(PyTree):
                 )
             if known[name] is not None:
                 raise ValueError(
-                    f"the output {name!r} {length_text(length)}, but the thresholds of its limit, "
-                    f"or earlier runs, have length {known[name]}: give one threshold for all "
-                    "elements or one for each, and the same length in every run"
+                    f"the output {name!r} is {_form(length)}, but its limit has {known[name]} "
+                    "thresholds: give one threshold for all elements, or one for each"
                 )
         lengths = known | news
         task = self.replace(lengths=tuple(lengths.values()))
@@ -198,8 +197,19 @@ class Task(PyTree):
             raise small_budget(int(self.budget), f"{purpose}{validation}", int(runs) + fresh)
 
 
-def length_text(length: int | None) -> str:
-    return "is one number" if length is None else f"has length {length}"
+def element_name(output: str | None, index: int) -> str:
+    return f"{output}[{index}]"
+
+
+def length_changed(name: str | None, before: int | None, now: int | None) -> ValueError:
+    return ValueError(
+        f"the output {name!r} is {_form(now)}, but was {_form(before)} in earlier runs: return the "
+        "same length in every run, or None in a run that failed"
+    )
+
+
+def _form(length: int | None) -> str:
+    return "one number" if length is None else f"an array of length {length}"
 
 
 def small_budget(budget: int, purpose: str, smallest: int) -> SmallBudget:

@@ -15,10 +15,13 @@ def auto(budget=5_000, **options):
     return jq.auto([(0, 1)], budget=budget, **options)
 
 
-@pytest.mark.parametrize("limit", [WAIT <= 30, jq.CVaR("gain", 0.1) >= -2.5, jq.Mean() <= 0.01])
+@pytest.mark.parametrize(
+    "limit", [WAIT <= 30, jq.CVaR("gain", 0.1) >= -2.5, jq.Mean() <= 0.01, np.arange(9) >= WAIT]
+)
 def test_a_limit_is_plain_data(limit):
     assert Limit.from_json(json.loads(json.dumps(limit.to_json()))) == limit
     assert pickle.loads(pickle.dumps(limit)) == limit == eval(repr(limit), vars(jq))
+    assert hash(limit) == hash(Limit.from_json(limit.to_json()))
 
 
 def test_the_number_may_stand_on_either_side():
@@ -35,6 +38,11 @@ def test_the_number_may_stand_on_either_side():
         (lambda: 10 <= WAIT <= 30, "list two limits"),
         (lambda: WAIT <= np.nan, "finite number"),  # noqa: SIM300
         (lambda: WAIT <= COST, "finite number"),
+        (lambda: WAIT.__le__([1, np.inf]), "finite number"),
+        (lambda: WAIT.__le__([[1, 2], [3, 4]]), "one for each element"),
+        (lambda: WAIT.__le__([]), "one for each element"),
+        (lambda: auto(objective=COST, subject_to=[np.ones(201) >= WAIT]), "at most 200"),
+        (lambda: auto(objective=COST, subject_to=[np.ones(2) >= COST]), "objective must be one"),
         (lambda: auto(), "say what to optimize"),
         (lambda: auto(objective="cost"), "must be a Quantile, CVaR or Mean"),
         (lambda: auto(objective=COST, level=0.9), "one or the other"),
@@ -69,7 +77,7 @@ def test_a_budget_that_could_never_show_a_limit_is_refused_with_the_smallest_tha
     [
         (lambda key, x: {"cost": x[0], "wiat": x[0]}, "no output 'wait'.*Did you mean 'wiat'"),
         (lambda key, x: x[0], "must return a dict"),
-        (lambda key, x: {"cost": x[0], "wait": x[0] * np.ones(3)}, r"\(3,\) for 'wait'"),
+        (lambda key, x: {"cost": x[0], "wait": x[0] * np.ones((3, 2))}, r"\(3, 2\) for 'wait'"),
         (lambda key, x: {"cost": x[0], "wait": x[0] > 0}, "smallest budget that works"),
     ],
 )

@@ -12,11 +12,11 @@ from jaxquant._checks import ArrayLike, Count, KeyLike, as_key
 from jaxquant._pytree import PyTree
 from jaxquant.algorithms.core import conclusion, rounds
 from jaxquant.algorithms.core import state as state_types
+from jaxquant.algorithms.core.lengths import known_lengths, lengths_in, require_same, widened
 from jaxquant.algorithms.core.requests import Gradients, Requests, Round
 from jaxquant.algorithms.core.reserve import reserve_validation
 from jaxquant.algorithms.core.result import History, Result
 from jaxquant.algorithms.core.state import State
-from jaxquant.task.labels import with_labels
 from jaxquant.task.parameters import SpaceLike
 from jaxquant.task.space import as_space
 from jaxquant.task.task import Task, make_task
@@ -94,7 +94,10 @@ class Algorithm(PyTree, abc.ABC):
         return ()
 
     def models(self, state: State) -> list[tuple[Any, Array]]:
-        """For the objective and each limit: a model that predicts losses, and its levels."""
+        """For the objective and each limit: a model that predicts losses, and its levels.
+
+        The model of a limit on an array predicts a column for each element.
+        """
         return [(None, jnp.asarray(goal.level)[None]) for goal in self.task.goals]
 
     def finalists(self, state: State) -> Requests:
@@ -131,7 +134,7 @@ class Algorithm(PyTree, abc.ABC):
     def init(self, key: KeyLike) -> State:
         """The state before any run. `key` is a JAX key or an int."""
         self.task.space.labels.require_resolved()
-        return rounds.init(self, as_key(key))
+        return rounds.init(with_lengths(self, {}), as_key(key))
 
     def first_requests(self, key: KeyLike) -> Requests:
         """What the first `ask` after `init(key)` returns, from a much smaller program."""
@@ -147,7 +150,8 @@ class Algorithm(PyTree, abc.ABC):
             pending: requests that are still out, for an algorithm that is `asynchronous`.
             number: chooses the round's random key. By default, the rounds that have been told.
         """
-        return rounds.ask(self, state, pending, number)
+        algorithm = with_lengths(self, known_lengths(self.task, state))
+        return rounds.ask(algorithm, state, pending, number)
 
     def tell(
         self,
@@ -156,8 +160,13 @@ class Algorithm(PyTree, abc.ABC):
         outputs: ArrayLike | Mapping[str, ArrayLike],
         gradients: Gradients | None = None,
     ) -> State:
-        """Take the outputs of `requests`, asked for or not: one flat array, or a dict of them."""
-        return rounds.tell(self, state, rounds.as_round(self.task, requests, outputs, gradients))
+        """Take the outputs of `requests`, asked for or not: one flat array, or a dict of them.
+
+        An output that is an array comes as `[runs, length]`.
+        """
+        algorithm, state = fitted(self, state, lengths_in(self.task, outputs))
+        told = rounds.as_round(algorithm.task, requests, outputs, gradients)
+        return rounds.tell(algorithm, state, told)
 
     def done(self, state: State) -> Bool[Array, "*optimizations"]:
         """Whether there is nothing more to ask: the budget is spent, or something has failed."""
@@ -173,4 +182,28 @@ class Algorithm(PyTree, abc.ABC):
 
     def result(self, state: State) -> Result:
         """The outcome so far; it can be had at any time."""
-        return with_labels(conclusion.result(self, state), self.task.space.labels)
+        algorithm = with_lengths(self, known_lengths(self.task, state))
+        return conclusion.conclude(algorithm, state).opened(self.task.space.labels)
+
+
+def with_lengths(algorithm: Algorithm, lengths: Mapping[str | None, int | None]) -> Algorithm:
+    """The algorithm for outputs of these lengths, which only a simulator or its runs can show."""
+    task = algorithm.task.with_lengths(lengths)
+    arrays = [goal.output for goal in task.limits if goal.length]
+    if arrays and type(algorithm).weigh is not Algorithm.weigh:
+        raise ValueError(
+            f"a method that uses gradients takes limits only on numbers, and {arrays[0]!r} is an "
+            "array: return each element under a name of its own, or use method='auto'"
+        )
+    return algorithm if task is algorithm.task else algorithm.replace(task=task)
+
+
+def fitted(
+    algorithm: Algorithm, state: State, lengths: Mapping[str | None, int | None]
+) -> tuple[Algorithm, State]:
+    """An algorithm and its state, ready to be told outputs of these lengths."""
+    require_same(algorithm.task, state, lengths)
+    algorithm = with_lengths(algorithm, known_lengths(algorithm.task, state) | dict(lengths))
+    if algorithm.task.lengths != state.lengths:
+        state = widened(state, rounds.init(algorithm, state.key))
+    return algorithm, state

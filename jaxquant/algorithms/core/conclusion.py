@@ -4,29 +4,40 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxquant._pytree import select
+from jaxquant._pytree import PyTree, select
 from jaxquant.algorithms.core import rounds
 from jaxquant.algorithms.core.compiling import program
 from jaxquant.algorithms.core.evidence import Evidence
-from jaxquant.algorithms.core.result import LimitResult, Result, Surface
+from jaxquant.algorithms.core.limit_table import AlikeModels, LimitTable
+from jaxquant.algorithms.core.result import Result, Surface, per_element
 from jaxquant.algorithms.core.state import State
 from jaxquant.algorithms.core.status import Status
+from jaxquant.task.labels import Labels, with_labels
 from jaxquant.task.task import Task
 
 _EACH_SIDE = 0.025  # of the objective's interval
 
 
+class Conclusion(PyTree):
+    """A result as it leaves a program, with its limits still in one table."""
+
+    result: Result
+    limits: LimitTable | None
+
+    def opened(self, labels: Labels) -> Result:
+        limits = () if self.limits is None else self.limits.split(self.result.surface)
+        return with_labels(self.result.replace(limits=limits), labels)
+
+
 @program
-def result(algorithm: Any, state: State) -> Result:
+def conclude(algorithm: Any, state: State) -> Conclusion:
     task, ladder, now = algorithm.task, state.ladder, rounds.progress(algorithm.task, state)
     zero = jnp.zeros_like(now.fun)
-    surfaces = [
-        Surface(model, levels, task.space.bounds, zero, goal.sign, zero + 1)
-        for goal, (model, levels) in zip(task.goals, algorithm.models(state), strict=True)
-    ]
+    (model, levels), *of_limits = algorithm.models(state)
     evidence, validated = ladder.evidence_of(ladder.answer), ladder.begun
     guess = now.fun, _nominal_interval(jnp.asarray(now.fun), state.incumbent.variance, _EACH_SIDE)
     sign = task.objective.sign
@@ -37,62 +48,69 @@ def result(algorithm: Any, state: State) -> Result:
     last = jnp.minimum(jnp.arange(algorithm.sizes.iterations + 1), nit)
     store = state.store
     rows = jnp.where(ladder.runs > 0, store.locate(ladder.x, ladder.runs)[0], store.capacity)
-    return Result(
+    result = Result(
         x=now.x,
         fun=fun,
         interval=interval,
         validated=validated,
         nfev=now.nfev,
         nit=nit,
-        status=_status(task, state, fun, met, evidence.broken(task)),
+        status=_status(task, state, jnp.asarray(fun), met, evidence.broken(task)),
         design=store.x.at[rows].set(ladder.x, mode="drop"),
         replications=store.replications.at[rows].add(ladder.runs, mode="drop"),
         history=jax.tree.map(lambda column: column[last], state.history),
-        surface=surfaces[0],
+        surface=Surface(model, levels, task.space.bounds, zero, task.objective.sign, zero + 1),
         risk=task.objective.risk,
         feasible=met.all(),
-        limits=_limit_results(task, state, evidence, surfaces[1:], jnp.asarray(now.x)),
         njev=state.differentiated,
     )
-
-
-def _guess(task: Task, surface: Surface, x: Array) -> tuple[Array, Array]:
-    """A limit's value and interval by its model, if it has one."""
-    value = variance = jnp.full((), jnp.nan, x.dtype)
-    if surface.model is not None:
-        value, variance = (each[0, -1] for each in surface.predict(x[None]))
-    return value, _nominal_interval(value, variance, 1 - task.confidence)
+    if not task.limits:
+        return Conclusion(result, None)
+    models = AlikeModels.of(of_limits, task.limits)
+    return Conclusion(result, _limit_table(task, state, evidence, models, jnp.asarray(now.x)))
 
 
 def _nominal_interval(value: Array, variance: Array, error: ArrayLike) -> Array:
     """The normal interval, which ignores that the point was chosen for looking best."""
-    sides = jnp.array([-1, 1], value.dtype)
-    ends = value - ndtri(jnp.asarray(error, value.dtype)) * jnp.sqrt(variance) * sides
-    return jnp.where(jnp.isnan(ends), sides * jnp.inf, ends)
+    margin = -ndtri(jnp.asarray(error, value.dtype)) * jnp.sqrt(variance)
+    lower, upper = value - margin, value + margin
+    ends = jnp.where(jnp.isnan(lower), -jnp.inf, lower), jnp.where(jnp.isnan(upper), jnp.inf, upper)
+    return jnp.stack(ends, axis=-1)
 
 
-def _limit_results(
-    task: Task, state: State, evidence: Evidence, surfaces: list[Surface], x: Array
-) -> tuple[LimitResult, ...]:
-    bounds, met = evidence.bounds(task, state.kinds), evidence.met(task, state.kinds)
-    caveats, results = evidence.caveats(task, state.kinds), []
-    for index, (goal, surface) in enumerate(zip(task.limits, surfaces, strict=True)):
-        fresh = goal.sign * evidence.limits.value[index], goal.sign * bounds[index, :: goal.sign]
-        value, interval = select(state.ladder.begun, fresh, _guess(task, surface, x))
-        results.append(
-            LimitResult(
-                value=value,
-                interval=interval,
-                met=met[index],
-                threshold=jnp.asarray(goal.threshold),
-                surface=surface,
-                side="<=" if goal.sign > 0 else ">=",
-                risk=goal.risk,
-                output=task.outputs[goal.column],
-                caveat=caveats[index],
-            )
-        )
-    return tuple(results)
+def _limit_table(
+    task: Task, state: State, evidence: Evidence, models: tuple[AlikeModels, ...], x: Array
+) -> LimitTable:
+    elements, (loss, variance) = task.elements, _guesses(task, models, x)
+    fresh = evidence.limits.value, evidence.bounds(task, state.kinds)
+    guess = loss, _nominal_interval(loss, variance, 1 - task.confidence)
+    loss, bounds = select(state.ladder.begun, fresh, guess)
+    return LimitTable(
+        value=elements.sign * loss,
+        interval=jnp.where(elements.sign[:, None] > 0, bounds, -bounds[:, ::-1]),
+        met=evidence.met(task, state.kinds),
+        threshold=elements.sign * elements.threshold,
+        caveat=evidence.caveats(task, state.kinds),
+        models=models,
+        goals=tuple(goal.replace(level=None, threshold=None) for goal in task.limits),
+    )
+
+
+def _guesses(
+    task: Task, models: tuple[AlikeModels, ...], x: Float[Array, " d"]
+) -> Float[Array, "2 elements"]:
+    """The mean and variance of each element's measure of the losses, where it has a model."""
+    guesses, slices = jnp.full((2, len(task.elements)), jnp.nan, x.dtype), task.element_slices
+    for group in (group for group in models if group.models[0] is not None):
+        rows = np.array([np.r_[slices[limit]] for limit in group.limits])
+
+        def guess(place: Array, group: AlikeModels = group, width: int = rows.shape[1]) -> Array:
+            prediction = group.pick(place)[0].predict(x[None])
+            return jnp.stack([per_element(each, width)[0] for each in prediction]).astype(x.dtype)
+
+        each = jax.lax.map(guess, jnp.arange(len(rows)))
+        guesses = guesses.at[:, rows].set(each.swapaxes(0, 1))
+    return guesses
 
 
 def _status(

@@ -1,11 +1,37 @@
 """A result as text."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxquant.task.task import element_name
+
 # Leaves may be tracers, shapes or axes, which have no values to print.
 _NO_VALUES = TypeError, ValueError, KeyError, IndexError
+
+
+class Summary(NamedTuple):
+    """How a limit stands in each optimization.
+
+    Attributes:
+        beyond: Whether the whole interval of some element breaks the limit.
+        element: The worst element: one that is beyond, or else the one whose bound is worst.
+    """
+
+    met: np.ndarray
+    beyond: np.ndarray
+    element: np.ndarray
+
+    @staticmethod
+    def of(limit: Any) -> "Summary":
+        met, sign = np.asarray(limit.met), 1 if limit.side == "<=" else -1
+        near, far = np.moveaxis(np.asarray(limit.interval), -1, 0)[::sign]
+        value, near, far = (
+            sign * np.reshape(each - np.asarray(limit.threshold), (*met.shape, -1))
+            for each in (np.asarray(limit.value), near, far)
+        )
+        order = np.lexsort([value, far, np.fmax(near, 0)])
+        return Summary(met, np.asarray((near > 0).any(axis=-1)), order[..., -1])
 
 
 def result_text(result: Any) -> str:
@@ -18,22 +44,24 @@ def result_text(result: Any) -> str:
 
 def limit_text(limit: Any) -> str:
     try:
-        if np.ndim(limit.value):
-            return f"{limit.limit}: met in {np.count_nonzero(limit.met):,} of {limit.met.size:,}"
-        value, interval = _estimate(limit.value, limit.interval)
-        verdict = (
-            "met" if limit.met else "seems broken" if is_beyond(limit) else "not shown to hold"
+        met, beyond, element = Summary.of(limit)
+        if met.ndim:
+            return f"{limit.limit}: met in {np.count_nonzero(met):,} of {met.size:,}"
+        value, interval = _estimate(
+            np.asarray(limit.value).flat[int(element)],
+            np.asarray(limit.interval).reshape(-1, 2)[element],
         )
+        if length := limit.surface.length:
+            value = f"the worst of {length}, {element_name(limit.output, int(element))}, is {value}"
+        verdict = "met" if met else "seems broken" if beyond else "not shown to hold"
         return f"{limit.limit}: {value} in {interval}, {verdict}"
     except _NO_VALUES:
         return f"LimitResult(value={limit.value!r}, ...)"
 
 
-def is_beyond(limit: Any) -> np.ndarray:
-    """Whether the whole of a limit's interval breaks it, in each optimization."""
-    lower, upper = np.moveaxis(np.asarray(limit.interval), -1, 0)
-    threshold = np.asarray(limit.threshold)
-    return np.asarray(lower > threshold if limit.side == "<=" else upper < threshold)
+def limit_name(limit: Any, element: int) -> str:
+    where = f" at {element_name(limit.output, element)}" if limit.surface.length else ""
+    return f"{limit.limit}{where}"
 
 
 def _one(result: Any) -> list[tuple[str, str]]:

@@ -48,7 +48,7 @@ class Gradients(PyTree):
 
 
 class Round(PyTree):
-    """What `tell` was given. `outputs` has a column for each of the task's outputs.
+    """What `tell` was given. `outputs` has a column for each number of the task's outputs.
 
     `bools` marks those that came as bools.
     """

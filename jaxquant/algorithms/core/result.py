@@ -1,5 +1,6 @@
 """What an optimization returns."""
 
+from collections import Counter
 from typing import Any
 
 import jax
@@ -12,9 +13,12 @@ from jaxquant.algorithms.core import printing
 from jaxquant.algorithms.core.status import CAVEATS, MESSAGES, Caveat, Status
 from jaxquant.task.labels import Labels
 from jaxquant.task.measures import Limit, measure_of
+from jaxquant.task.task import element_name
 
 # The compiled runners return JAX arrays, and `minimize` and `Study` NumPy's, in float64.
 Values = jax.Array | np.ndarray
+
+_MOST_NAMED = 8  # limits in a message
 
 
 class History(PyTree):
@@ -45,6 +49,8 @@ class Surface(PyTree):
     Attributes:
         levels: The level of each column of a prediction.
         bounds: The box that was searched.
+        length: For a limit on an array, its number of elements. A prediction then has a column
+            for each element, all at the limit's level.
     """
 
     model: Any
@@ -54,6 +60,7 @@ class Surface(PyTree):
     sign: int = static()
     scale: Values | float = 1.0
     labels: Labels = Labels()
+    length: int | None = static(default=None)
 
     def predict(self, x: ArrayLike | dict[str, Any]) -> tuple[Values, Values]:
         """The posterior mean and variance, each `[q, levels]`, at `x[q, d]` or named columns."""
@@ -62,23 +69,39 @@ class Surface(PyTree):
         if not isinstance(x, jax.core.Tracer) and (self.labels.names or self.labels.origin):
             x = self.labels.encode(x) - np.array(self.labels.origin or 0)
         mean, variance = self.model.predict(x)
-        if isinstance(self.offset, np.float64) and not isinstance(mean, jax.core.Tracer):
+        offset, scale = self.offset, self.scale
+        is_exact = isinstance(offset, np.ndarray | np.generic) and offset.dtype == np.float64
+        if is_exact and not isinstance(mean, jax.core.Tracer):
             mean, variance = np.asarray(mean, float), np.asarray(variance, float)
-        return self.sign * self.scale * mean + self.offset, self.scale * variance * self.scale
+        if self.length is not None:
+            mean, variance = per_element(mean, self.length), per_element(variance, self.length)
+            offset, scale = np.reshape(offset, (1, -1)), np.reshape(scale, (1, -1))
+        return self.sign * scale * mean + offset, scale * variance * scale
 
     def predict_quantiles(self, x: ArrayLike | dict[str, Any]) -> Values:
         """The posterior means, rearranged so that a higher level never lies below a lower one."""
         mean, ranks = self.predict(x)[0], jnp.argsort(jnp.argsort(self.levels))
+        if self.length is not None:
+            return mean
         return (np if isinstance(mean, np.ndarray) else jnp).sort(mean, axis=-1)[:, ranks]
+
+
+def per_element(prediction: Values, length: int) -> Values:
+    """A column for each element. Of a model with other columns, the last stands for them all."""
+    if prediction.shape[1] == length:
+        return prediction
+    return prediction[:, -1:].repeat(length, axis=1)
 
 
 class LimitResult(PyTree):
     """The evidence on one limit at the answer. Until that is validated, it is the model's guess.
 
+    For a limit on an array, `value`, `interval` and `threshold` have a row for each element.
+
     Attributes:
         value: The estimate of the limit's measure.
         interval: A lower and an upper bound on it. Each holds with at least the `confidence`.
-        met: Whether fresh runs put the whole interval within the limit.
+        met: Whether fresh runs put the whole interval within the limit, for every element.
         threshold: The limit's number.
         surface: The last model of the measure, with `predict`.
         side: "<=" or ">=".
@@ -96,11 +119,13 @@ class LimitResult(PyTree):
 
     @property
     def limit(self) -> Limit:
-        """The limit as it was written."""
-        level, threshold = (
-            float(str(np.asarray(each).flat[0])) for each in (self.surface.levels, self.threshold)
-        )
+        """The limit as it was written. Thresholds that are all equal become one."""
+        level = float(str(np.asarray(self.surface.levels).flat[0]))
+        numbers = [
+            float(str(each)) for each in np.asarray(self.threshold).flat[: self.surface.length or 1]
+        ]
         measure = measure_of(self.risk, self.output, level)
+        threshold = numbers if len(set(numbers)) > 1 else numbers[0]
         return measure <= threshold if self.side == "<=" else measure >= threshold
 
     def __repr__(self) -> str:
@@ -161,39 +186,51 @@ class Result(PyTree):
         status = np.asarray(self.status)
         messages = np.empty(status.shape, object)
         bounded = np.asarray(np.isfinite(self.interval).all(axis=-1))
-        limits = [(each, np.asarray(each.met), printing.is_beyond(each)) for each in self.limits]
+        limits = [(each, printing.Summary.of(each)) for each in self.limits]
         for index in np.ndindex(status.shape):
             code = Status(int(status[index]))
             unmet = [
-                str(each.limit)
-                for each, met, beyond in limits
-                if not met[index] and (code != Status.LIMIT_UNMET or beyond[index])
+                printing.limit_name(each, int(summary.element[index]))
+                for each, summary in limits
+                if not summary.met[index] and (code != Status.LIMIT_UNMET or summary.beyond[index])
             ]
+            if len(unmet) > _MOST_NAMED:
+                unmet[_MOST_NAMED - 1 :] = [f"{len(unmet) - _MOST_NAMED + 1} more limits"]
             messages[index] = MESSAGES[code].format(limits=" and ".join(unmet))
             if code == Status.FINISHED and not bounded[index]:
                 messages[index] += (
                     " The runs at x are too few to bound its objective on both sides: raise budget "
                     "or validation_runs."
                 )
-            messages[index] = " ".join([messages[index], *self._caveats(index)])
+            messages[index] = " ".join([str(messages[index]), *self._caveats(limits, index)])
         return messages[()]
 
-    def _caveats(self, index: tuple[int, ...]) -> list[str]:
+    def _caveats(
+        self, limits: list[tuple[LimitResult, printing.Summary]], index: tuple[int, ...]
+    ) -> list[str]:
         """Why a limit is not met, or what its being met rests on."""
         # A loss of this chance shows in so many runs 19 times in 20.
         rarity = max(int(np.asarray(self.nfev)[index]) // 3, 1)
         sentences = []
-        for each in self.limits:
-            caveat = Caveat(int(np.asarray(each.caveat)[index]))
-            if caveat and np.asarray(each.met)[index] == (caveat == Caveat.NEVER_VARIED):
-                sentences.append(CAVEATS[caveat].format(limit=each.limit, rarity=rarity))
+        for each, summary in limits:
+            codes, met = np.atleast_1d(np.asarray(each.caveat)[index]), summary.met[index]
+            element = np.argmax(codes == Caveat.NEVER_VARIED) if met else summary.element[index]
+            caveat = Caveat(int(codes[element]))
+            if caveat and met == (caveat == Caveat.NEVER_VARIED):
+                name = printing.limit_name(each, int(element))
+                sentences.append(CAVEATS[caveat].format(limit=name, rarity=rarity))
+        if len(sentences) > _MOST_NAMED:
+            more = len(sentences) - _MOST_NAMED + 1
+            sentences[_MOST_NAMED - 1 :] = [f"There are such remarks on {more} more limits."]
         return sentences
 
     def table(self) -> dict[str, np.ndarray]:
         """A row for each point simulated, as a dict of columns that pandas and polars accept.
 
         After the parameters come `runs`, the last model's `estimate` of the objective, and its
-        estimate of each limit's measure. A column whose name a parameter has gets an underscore.
+        estimate of each limit's measure. For an array those are `wait[0]`, `wait[1]` and so on, or
+        `Mean('wait')[0]` if several measures take it. A column whose name a parameter has gets an
+        underscore.
         """
         if np.ndim(self.fun):
             raise ValueError(
@@ -203,10 +240,19 @@ class Result(PyTree):
         design = np.asarray(self.design, float)
         columns = self.surface.labels.columns(design[used])
         further = {"runs": np.asarray(self.replications)[used]}
-        surfaces = {str(each.limit.measure): each.surface for each in self.limits}
-        for name, surface in ({"estimate": self.surface} | surfaces).items():
-            if surface.model is not None:
-                further[name] = np.asarray(surface.predict(design)[0], float)[used, -1]
+        if self.surface.model is not None:
+            further["estimate"] = np.asarray(self.surface.predict(design)[0], float)[used, -1]
+        measures = {each.limit.measure: each.surface for each in self.limits}
+        uses = Counter(measure.output for measure in measures)
+        for measure, surface in measures.items():
+            if surface.model is None:
+                continue
+            estimates = np.asarray(surface.predict(design)[0], float)[used].T
+            if surface.length is None:
+                further[str(measure)] = estimates[-1]
+            else:
+                name = measure.output if uses[measure.output] == 1 else str(measure)
+                further |= {element_name(name, i): each for i, each in enumerate(estimates)}
         return columns | {name + "_" * (name in columns): each for name, each in further.items()}
 
     def __repr__(self) -> str:

@@ -53,6 +53,7 @@ def init(algorithm: Any, key: Key[Array, ""]) -> State:
         idle_rounds=zero,
         steps=zero,
         failure=jnp.int32(Status.RUNNING),
+        lengths=task.lengths,
     )
 
 
@@ -85,19 +86,25 @@ def as_round(task: Task, requests: Requests, outputs: Any, gradients: Gradients 
     """Check what `tell` was given, and bring it into the form that its program takes."""
     x, n = jnp.asarray(requests.x, task.dtype), jnp.asarray(requests.n, jnp.int32)
     given = [jnp.asarray(column) for column in task.select_outputs(outputs)]
-    bools = np.array([column.dtype == bool for column in given])
-    columns = [column.astype(task.dtype) for column in given]
-    shapes = sorted({column.shape for column in columns})
-    if n.ndim != 1 or x.shape != (len(n), task.dimension) or list(map(len, shapes)) != [1]:
+    bools = np.repeat([column.dtype == bool for column in given], task.widths)
+    runs = given[0].shape[:1]
+    fits = all(
+        column.shape == (*runs, width) or (column.shape == runs and width == 1) or runs == (0,)
+        for column, width in zip(given, task.widths, strict=True)
+    )
+    if n.ndim != 1 or x.shape != (len(n), task.dimension) or not (runs and fits):
+        shapes = " and ".join(map(str, sorted({column.shape for column in given})))
         raise ValueError(
             f"tell expects x of shape (requests, {task.dimension}), n of shape (requests,) and "
-            f"flat outputs, got {x.shape}, {n.shape} and {' and '.join(map(str, shapes))}"
+            f"flat outputs, or (runs, length) for an array, got {x.shape}, {n.shape} and {shapes}"
         )
     start, stream = (
         None if given is None else jnp.asarray(given, jnp.int32)
         for given in (requests.start, requests.stream)
     )
-    table = jnp.stack(columns, axis=1) if len(columns[0]) else jnp.zeros((1, len(columns)), x.dtype)
+    table = jnp.zeros((1, task.columns), x.dtype)
+    if runs != (0,):
+        table = jnp.hstack([column.astype(task.dtype).reshape(*runs, -1) for column in given])
     return Round(Requests(x, n, start, stream), table, gradients, bools)
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxquant._pytree import Leaf, PyTree
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.algorithms.core.kinds import Kinds
 from jaxquant.algorithms.core.ladder import Ladder
 from jaxquant.algorithms.core.requests import Requests
@@ -79,3 +79,4 @@ class State(PyTree):
     steps: Int[Array, ""]  # finished iterations, the design among them
     failure: Int[Array, ""]  # Status.RUNNING until something fails
     pending: Requests | None = None
+    lengths: tuple[int | None, ...] = static(default=())  # those of the task's outputs

@@ -16,13 +16,14 @@ from jaxquant._checks import Count, JaxSimulator, KeyLike, as_count, as_key
 from jaxquant._tracing import is_tracing, jitted
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.compiling import compiler_options, for_compiling, program
+from jaxquant.algorithms.core.conclusion import Conclusion
 from jaxquant.algorithms.core.result import Result
 from jaxquant.runners.compiled import threads
 from jaxquant.runners.compiled.run import optimize
-from jaxquant.runners.compiled.simulation import as_simulator
+from jaxquant.runners.compiled.simulation import paired
 from jaxquant.runners.failures import hand_over
 from jaxquant.runners.progress import Bar
-from jaxquant.task.labels import with_labels
+from jaxquant.task.labels import Labels
 
 # An accelerator's default batch: at most so many optimizations, with states of so many bytes.
 BATCH_SIZE, BATCH_BYTES = 256, 2**28
@@ -70,7 +71,8 @@ def replicate(
     devices = 1 if mesh is None else mesh.size
     on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
     workers = threads.cores() if workers is None else as_count("workers", workers)
-    job = for_compiling(algorithm), as_simulator(simulator, algorithm.task), as_key(key)
+    algorithm, snapshot = paired(algorithm, simulator)
+    job = for_compiling(algorithm), snapshot, as_key(key)
     share, labels = -(-runs // devices), algorithm.task.space.labels
     if batch_size is None:
         batch_size = 1 if on_cpu else _accelerator_batch(algorithm, share)
@@ -85,7 +87,7 @@ def replicate(
     if is_tracing():
         layout["count"] = -(-share // batch_size)
         results = program(_batches)(*job, None, 0, **layout, gather=True)
-        return with_labels(_first(results, runs), labels)
+        return _first(results, runs).opened(labels)
 
     batch = jitted(_batches, (*arguments, np.int32(0)), layout, compiler_options(algorithm))
     starts = map(np.int32, range(stride, runs, stride))
@@ -99,12 +101,12 @@ def replicate(
         else:
             parts = _on_devices(opening, partial(batch, *arguments), starts)
         with contextlib.closing(parts), Bar(progress, runs) as bar:
-            return _collect((with_labels(part, labels) for part in parts), runs, stride, bar)
+            return _collect(parts, runs, stride, bar, labels)
 
 
 def _batches(
     *arguments: Any, batch_size: int, mesh: Any, count: int = 1, gather: bool = False
-) -> Result:
+) -> Conclusion:
     """`count` batches on each device, of consecutive optimizations from number `start`.
 
     Unless `wanted` is None, only that many are made, and the other rows hold zeros.
@@ -112,11 +114,11 @@ def _batches(
 
     def on_device(
         algorithm: Algorithm, simulator: Any, key: Any, wanted: Any, start: Any
-    ) -> Result:
-        def one(number: Any) -> Result:
+    ) -> Conclusion:
+        def one(number: Any) -> Conclusion:
             return optimize(algorithm, simulator, jax.random.fold_in(key, number))
 
-        def one_if_wanted(number: Any) -> Result:
+        def one_if_wanted(number: Any) -> Conclusion:
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, number))
             return lax.cond(number < start + wanted, one, lambda _: blank, number)
 
@@ -139,14 +141,16 @@ def _batches(
     )(*arguments)
 
 
-def _on_devices(opening: Result, batch: Callable[..., Any], starts: Any) -> Any:
+def _on_devices(opening: Conclusion, batch: Callable[..., Any], starts: Any) -> Any:
     for part in threads.ahead(opening, map(batch, starts)):
         jax.block_until_ready(part)  # a collective that waits for a long call would time out
-        local = part.fun.is_fully_addressable
+        local = part.result.fun.is_fully_addressable
         yield jax.device_get(part) if local else process_allgather(part, tiled=True)
 
 
-def _collect(parts: Iterable[Result], runs: int, stride: int, bar: Bar) -> Result:
+def _collect(
+    parts: Iterable[Conclusion], runs: int, stride: int, bar: Bar, labels: Labels
+) -> Result:
     """Join the parts of `stride` rows on the host as they come, without their padding."""
     whole, done = None, 0
     try:
@@ -157,15 +161,15 @@ def _collect(parts: Iterable[Result], runs: int, stride: int, bar: Bar) -> Resul
             for column, rows in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
                 column[done : done + count] = rows[:count]
             done += count
-            bar.describe(float(part.fun[0]), float(part.history.level[0, -1]))
+            bar.describe(float(part.result.fun[0]), float(part.result.history.level[0, -1]))
             bar.add(count)
     except KeyboardInterrupt as error:
-        hand_over(error, _first(whole, done) if done else None, None)
+        hand_over(error, _first(whole, done).opened(labels) if done else None, None)
         raise
-    return jax.device_put(whole)
+    return jax.device_put(whole).opened(labels)
 
 
-def _first(results: Any, runs: int) -> Result:
+def _first(results: Any, runs: int) -> Conclusion:
     return jax.tree.map(lambda leaf: leaf[:runs], results)
 
 

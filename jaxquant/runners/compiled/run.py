@@ -8,13 +8,19 @@ from jaxtyping import Array, Key
 
 from jaxquant._checks import JaxSimulator, KeyLike, as_key
 from jaxquant._tracing import Snapshot
-from jaxquant.algorithms.core.algorithm import Algorithm
+from jaxquant.algorithms.core.algorithm import Algorithm, fitted
 from jaxquant.algorithms.core.compiling import program
+from jaxquant.algorithms.core.conclusion import Conclusion, conclude
 from jaxquant.algorithms.core.result import History, Result
 from jaxquant.algorithms.core.state import State
 from jaxquant.runners.compiled.envelope import with_envelope
-from jaxquant.runners.compiled.simulation import as_simulator, differentiate, simulate
-from jaxquant.task.labels import with_labels
+from jaxquant.runners.compiled.simulation import (
+    as_simulator,
+    differentiate,
+    lengths_of,
+    paired,
+    simulate,
+)
 
 
 def step(algorithm: Algorithm, simulator: JaxSimulator, state: State) -> tuple[State, History]:
@@ -23,7 +29,9 @@ def step(algorithm: Algorithm, simulator: JaxSimulator, state: State) -> tuple[S
     Once the budget is spent, a step changes nothing. The second value holds the best point so
     far `x`, its estimate `fun`, the runs used `nfev` and the guiding `level`.
     """
-    return _step(algorithm, as_simulator(simulator, algorithm.task), state)
+    traced = as_simulator(simulator, algorithm.task)
+    algorithm, state = fitted(algorithm, state, lengths_of(traced, algorithm.task))
+    return _step(algorithm, traced, state)
 
 
 def run(algorithm: Algorithm, simulator: JaxSimulator, key: KeyLike) -> Result:
@@ -33,8 +41,7 @@ def run(algorithm: Algorithm, simulator: JaxSimulator, key: KeyLike) -> Result:
     derivative of the optimal value. It repeats the validation runs, and not the search. Every
     other field counts as a constant.
     """
-    result = optimize(algorithm, as_simulator(simulator, algorithm.task), as_key(key))
-    return with_labels(result, algorithm.task.space.labels)
+    return optimize(*paired(algorithm, simulator), as_key(key)).opened(algorithm.task.space.labels)
 
 
 @program
@@ -44,10 +51,12 @@ def _step(algorithm: Algorithm, simulator: Snapshot, state: State) -> tuple[Stat
 
 
 @program
-def optimize(algorithm: Algorithm, simulator: Snapshot, key: Key[Array, ""]) -> Result:
+def optimize(algorithm: Algorithm, simulator: Snapshot, key: Key[Array, ""]) -> Conclusion:
     fixed = lax.stop_gradient((algorithm, simulator))
-    result = fixed[0].result(_advance(*fixed, fixed[0].init(key), lambda _: True))
-    return result.replace(fun=with_envelope(result.fun, result.x, algorithm, simulator, key))
+    conclusion = conclude(fixed[0], _advance(*fixed, fixed[0].init(key), lambda _: True))
+    result = conclusion.result
+    fun = with_envelope(result.fun, result.x, algorithm, simulator, key)
+    return conclusion.replace(result=result.replace(fun=fun))
 
 
 def _advance(

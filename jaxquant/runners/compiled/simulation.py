@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, Int, Key
 
 from jaxquant._checks import is_traced
 from jaxquant._tracing import Snapshot, as_bytes, snapshot
-from jaxquant.algorithms.core.algorithm import Algorithm
+from jaxquant.algorithms.core.algorithm import Algorithm, with_lengths
 from jaxquant.algorithms.core.requests import Gradients, Requests, stream_key
 from jaxquant.algorithms.core.reserve import require_evidence
 from jaxquant.algorithms.core.rounds import as_round
 from jaxquant.algorithms.core.state import State
 from jaxquant.runners.external import External
+from jaxquant.runners.outputs import wrong_shape
 from jaxquant.task.task import Task
 
 Outputs = Array | dict[str, Array]
@@ -31,8 +32,19 @@ USE_EXTERNAL = (
 )
 
 
+def paired(algorithm: Algorithm, simulator: object) -> tuple[Algorithm, Snapshot]:
+    """The simulator as it is now, and the algorithm for the lengths of its outputs."""
+    traced = as_simulator(simulator, algorithm.task)
+    return with_lengths(algorithm, lengths_of(traced, algorithm.task)), traced
+
+
+def lengths_of(simulator: Snapshot, task: Task) -> dict[str | None, int | None]:
+    outputs = zip(task.outputs, task.select_outputs(simulator.trace.outputs), strict=True)
+    return {name: like.shape[0] if like.shape else None for name, like in outputs}
+
+
 def as_simulator(simulator: Any, task: Task) -> Snapshot:
-    """The simulator as it is now, from a key and a vector to a float or a dict of floats."""
+    """The simulator as it is now, from a key and a vector to a float or a dict of outputs."""
     if isinstance(simulator, External):
         raise TypeError(
             "run, step and replicate compile the simulator, so they cannot take an external one: "
@@ -45,12 +57,8 @@ def as_simulator(simulator: Any, task: Task) -> Snapshot:
     traced = _trace_or_explain(simulator, task)
     task.select_outputs(outputs := traced.trace.outputs)
     for name, output in (outputs if isinstance(outputs, dict) else {None: outputs}).items():
-        if output.shape:
-            raise ValueError(
-                f"the simulator must return one scalar for one run, got shape {output.shape}"
-                + f" for {name!r}" * (name is not None)
-                + ": reduce it to a single number"
-            )
+        if output.ndim > (name is not None) or not output.size:
+            raise wrong_shape(name, output.shape)
     if task.limits and not is_traced(task):
         named = outputs if isinstance(outputs, dict) else {None: outputs}
         require_evidence(task, [name for name, output in named.items() if output.dtype == bool])
@@ -74,11 +82,13 @@ def simulate(
     def enter(outputs: Outputs, request: Array, places: Array, real: Array) -> Outputs:
         # A block's padding is overwritten by the next block.
         values = runs(simulator, requests.x[request], request, places)
-        write = partial(lax.dynamic_update_slice, start_indices=(places[0],))
+        write = partial(lax.dynamic_update_slice_in_dim, start_index=places[0], axis=0)
         return jax.tree.map(write, outputs, values)
 
     length = algorithm.round_runs + size
-    blank = jax.tree.map(lambda like: jnp.zeros(length, like.dtype), simulator.trace.outputs)
+    blank = jax.tree.map(
+        lambda like: jnp.zeros((length, *like.shape), like.dtype), simulator.trace.outputs
+    )
     return _over_blocks(task, requests.n, size, enter, blank)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxquant.runners.external import External
 from jaxquant.runners.failures import failure
-from jaxquant.runners.host.record import Entry, Part, first_seed
-from jaxquant.runners.outputs import Columns, as_outputs, bool_outputs, failed_runs
+from jaxquant.runners.host.catalog import Catalog
+from jaxquant.runners.host.record import Entry, Part, Record, first_seed
+from jaxquant.runners.outputs import Columns, as_outputs, blank, bool_outputs, failed_runs
 from jaxquant.task.task import Task
 
 # The loop gets its turn this often, for the bar, the checkpoint and the time limit.
@@ -106,9 +107,12 @@ class Caller(abc.ABC):
 class ExternalCaller(Caller):
     """Makes one call after another, in this thread."""
 
-    def __init__(self, simulator: External, task: Task, key_words: Sequence[int]) -> None:
+    def __init__(
+        self, simulator: External, task: Task, key_words: Sequence[int], record: Record
+    ) -> None:
         super().__init__()
         self.simulator, self.key_words = simulator, key_words
+        self.task, self.record = task, record
         self.labels, self.wanted = task.space.labels, task.outputs
         self.tolerant = task.on_failure == "worst"
 
@@ -122,12 +126,21 @@ class ExternalCaller(Caller):
         until = time.monotonic() + TURN_SECONDS
         while self.waiting:
             part = self._take(1)
-            (answer := call(self.simulator.function, self._chunk(part))).enter(part)
+            answer = self._enter(part, call(self.simulator.function, self._chunk(part)))
             self._count(answer)
             if answer.stopped:
                 raise self._error(part, answer)
             if time.monotonic() >= until:
                 return
+
+    def _enter(self, part: Part, answer: Answer) -> Answer:
+        """Record an answer. One that does not suit the earlier runs comes back as an error."""
+        try:
+            outputs = self.record.admit(answer.outputs, self.task)
+        except ValueError as error:
+            return answer._replace(outputs={}, runs=0, stopped=True, error=error, malformed=True)
+        answer._replace(outputs=outputs).enter(part)
+        return answer
 
     def _take(self, runs: int) -> Part:
         part = self.waiting.popleft()
@@ -166,6 +179,7 @@ class ExternalCaller(Caller):
 
 def call(function: Callable[..., Any], chunk: Chunk) -> Answer:
     calls: list[Columns] = []
+    catalog = Catalog()
     began, n, batch = time.perf_counter(), chunk.n or 1, [chunk.n] if chunk.n else []
     error, malformed, bools = None, False, frozenset[str | None]()
     for seed in chunk.seeds:
@@ -174,23 +188,29 @@ def call(function: Callable[..., Any], chunk: Chunk) -> Answer:
         except Exception as raised:
             returned, error = None, raised
         try:
-            outputs = as_outputs(returned, n, chunk.wanted)
+            outputs = as_outputs(returned, n, chunk.wanted, chunk.tolerant)
+            failed = not chunk.tolerant and failed_runs(outputs, n, chunk.wanted).any()
+            outputs = {} if failed else catalog.note(outputs)
         except ValueError as raised:
             error, malformed = raised, True
             break
-        if not chunk.tolerant and failed_runs(outputs, n, chunk.wanted).any():
+        if failed:
             break
-        bools = bools if calls or isinstance(returned, float) else bool_outputs(returned)
+        if not any(calls) and not isinstance(returned, float):
+            bools = bool_outputs(returned, chunk.wanted)
         calls.append(outputs)
     stopped, seconds = len(calls) < len(chunk.seeds), time.perf_counter() - began
-    return Answer(_joined(calls, n), n * len(calls), stopped, error, malformed, bools, seconds)
+    outputs = _joined(calls, n, catalog) if calls else {}
+    return Answer(outputs, n * len(calls), stopped, error, malformed, bools, seconds)
 
 
-def _joined(calls: list[Columns], n: int) -> Columns:
-    if len(calls) == 1:
+def _joined(calls: list[Columns], n: int, catalog: Catalog) -> Columns:
+    if len(calls) == 1 and len(calls[0]) == len(catalog.names):
         return calls[0]
-    missing, names = np.full(n, np.nan), dict.fromkeys(name for each in calls for name in each)
-    return {name: np.concatenate([each.get(name, missing) for each in calls]) for name in names}
+    missing = {name: blank(n, catalog.lengths.get(name)) for name in catalog.names}
+    return {
+        name: np.concatenate([each.get(name, missing[name]) for each in calls]) for name in missing
+    }
 
 
 def _misuses_arguments(error: Exception) -> bool:

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxquant.algorithms.core.requests import VALIDATION
+from jaxquant.runners.host.catalog import Catalog
 from jaxquant.runners.host.disk import SOURCE
-from jaxquant.runners.host.record import Entry, Record, output_names
+from jaxquant.runners.host.record import Entry, Record
 from jaxquant.runners.host.settings import Settings
+from jaxquant.runners.outputs import Columns
 
 FORMAT, VERSION = "jaxquant checkpoint", 3
 _PER_REQUEST = {
@@ -41,11 +43,14 @@ def pack(contents: Contents) -> dict[str, Any]:
     record = contents.record
     tells, entries = list(record.tells), list(record.entries)
     finished = np.concatenate([np.zeros(0, bool), *(entry.finished for entry in entries)])
-    names = output_names(entries) or [None]
-    outputs = np.full((len(finished), len(names)), np.nan)
+    catalog = record.catalog.copy()
+    names = list(catalog.names | catalog.lengths) or [None]
+    lengths = [catalog.lengths.get(name) for name in names]
+    places = _places(names, lengths)
+    outputs = np.full((len(finished), sum(length or 1 for length in lengths)), np.nan)
     for entry, end in zip(entries, np.cumsum([entry.n for entry in entries]), strict=True):
-        for name in entry.outputs.copy().keys() & names:
-            outputs[end - entry.n : end, names.index(name)] = entry.outputs[name]
+        for name in entry.outputs.copy().keys() & catalog.lengths.keys():
+            outputs[end - entry.n : end, places[name]] = entry.outputs[name]
     outputs[~finished] = np.nan
     told = np.full(len(entries), -1)
     for number, tell in enumerate(tells):
@@ -53,6 +58,7 @@ def pack(contents: Contents) -> dict[str, Any]:
     header = {"format": FORMAT, "version": VERSION} | contents.settings.to_json()
     header |= {
         "outputs": names,
+        "lengths": lengths,
         "asks": record.asks,
         "tells": len(tells),
         "timed_out": record.timed_out,
@@ -126,13 +132,18 @@ def _unpack(header: dict[str, Any], archive: Any) -> Contents:
         header, arrays = _from_version_1(header, arrays)
     if header["version"] < 3:
         header = _from_version_2(header, arrays)
-    entries = _entries(header["outputs"], arrays)
+    names, lengths = header["outputs"], header["lengths"]
+    table = arrays["outputs"].reshape(-1, sum(length or 1 for length in lengths))
+    outputs = {name: table[:, place] for name, place in _places(names, lengths).items()}
+    entries, catalog = _entries(outputs, arrays), Catalog()
+    if len(table) and (names != [None] or not np.isnan(table).all()):
+        catalog.note(outputs)
     told: list[list[int]] = [[] for _ in range(header["tells"])]
     for index in np.flatnonzero(arrays["tell"] >= 0).tolist():
         told[arrays["tell"][index]].append(index)
     fields = {name: header[name] for name in ("asks", "timed_out", "fresh_runs", "error_spent")}
     fields |= {"jax_version": header["jax"], "bools": frozenset(header["bools"])}
-    record = Record(entries, list(map(tuple, told)), **fields)
+    record = Record(entries, list(map(tuple, told)), catalog=catalog, **fields)
     try:
         cache = {name: archive[name] for name in _CACHE}
     except _DAMAGE:  # the record is enough
@@ -140,11 +151,21 @@ def _unpack(header: dict[str, Any], archive: Any) -> Contents:
     return Contents(Settings.from_json(header), record, cache, header["stamp"], header["source"])
 
 
-def _entries(names: list[str | None], arrays: dict[str, Any]) -> list[Entry]:
-    outputs = _split(arrays["outputs"].reshape(-1, len(names)), arrays["n"])
+def _places(names: list[str | None], lengths: list[int | None]) -> dict[str | None, int | slice]:
+    """Each output's column, or an array's columns."""
+    places: dict[str | None, int | slice] = {}
+    begin = 0
+    for name, length in zip(names, lengths, strict=True):
+        places[name] = begin if length is None else slice(begin, begin + length)
+        begin += length or 1
+    return places
+
+
+def _entries(outputs: Columns, arrays: dict[str, Any]) -> list[Entry]:
+    pieces = {name: _split(values, arrays["n"]) for name, values in outputs.items()}
     entries = []
     for index, finished in enumerate(_split(arrays["finished"], arrays["n"])):
-        columns = zip(names, outputs[index].T, strict=True)
+        columns = ((name, each[index]) for name, each in pieces.items())
         entry = Entry(
             x=arrays["x"][index],
             finished=finished,
@@ -171,8 +192,9 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any
 
 
 def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
-    """There, validation was one round, and no account was kept of types or of earlier tests."""
+    """There, outputs were numbers of no known type, and validation was one round on its own."""
     fresh = (arrays["stream"] == VALIDATION) & ~arrays["retired"] & ~arrays["abandoned"]
+    header = header | {"lengths": [None] * len(header["outputs"])}
     return header | {"bools": [], "fresh_runs": int(arrays["n"][fresh].sum()), "error_spent": 0.0}
 
 

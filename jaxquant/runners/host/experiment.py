@@ -1,11 +1,13 @@
 """An algorithm that follows a record on the host: what `Study` and `minimize` share."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxquant.algorithms.core.algorithm import with_lengths
 from jaxquant.algorithms.core.requests import VALIDATION, Requests
 from jaxquant.algorithms.core.reserve import require_evidence
 from jaxquant.algorithms.core.result import Result
@@ -14,10 +16,11 @@ from jaxquant.runners.failures import SimulationError
 from jaxquant.runners.host import state_cache
 from jaxquant.runners.host.checkpoint import Contents
 from jaxquant.runners.host.planning import algorithm_for, continued
-from jaxquant.runners.host.record import Entry, Record, distinct_points
+from jaxquant.runners.host.record import Entry, Record, added_entries, distinct_points
 from jaxquant.runners.host.replay import Position, Replayer
 from jaxquant.runners.host.settings import Settings
 from jaxquant.runners.host.units import Points
+from jaxquant.runners.outputs import Columns
 from jaxquant.task.task import Task
 
 
@@ -72,6 +75,21 @@ class Experiment:
         """Once validation has begun, its runs that have not been asked for."""
         return self.record.fresh_runs - sum(entry.n for entry in self.record.validating())
 
+    @property
+    def knows_lengths(self) -> bool:
+        """Whether it is settled which limits are on arrays, on which the programs depend."""
+        seen = self.record.catalog.lengths
+        return all(goal.length or goal.output in seen for goal in self.task.limits) or self.started
+
+    def adopt_lengths(self) -> None:
+        """Give the algorithm the lengths that the record has seen."""
+        if self.replayer.adopt(self.record.catalog.lengths_for(self.task)):
+            self._position = None
+
+    def prepare(self, asynchronous: bool, wait: bool = False) -> None:
+        self.adopt_lengths()
+        self.replayer.prepare(asynchronous, wait)
+
     def out(self) -> list[Entry]:
         return [entry for entry in self._untold() if entry.out]
 
@@ -106,10 +124,23 @@ class Experiment:
         for entry in entries:
             entry.abandoned = True
 
-    def add(self, entries: list[Entry]) -> None:
+    def tell(self, entry: Entry, outputs: Columns, bools: frozenset[str | None]) -> None:
+        """Take all the runs of a request, or raise and change nothing."""
+        trial = dataclasses.replace(self.record, catalog=self.record.catalog.copy())
+        outputs = trial.admit(outputs, self.task)
+        self.require_evidence(bools)
+        self.record.catalog = trial.catalog
+        entry.outputs = {}  # `minimize` may have left some of the runs
+        entry.fill(slice(None), outputs)
+
+    def add(self, x: np.ndarray, outputs: Columns) -> None:
         """Take the user's own runs, or raise and change nothing."""
-        record = self.record
-        self._replan(Record(record.entries + entries), self.settings.budget)
+        record, catalog = self.record, self.record.catalog.copy()
+        entries = added_entries(x, catalog.admit(outputs, self.task, patient=False))
+        self._replan(
+            dataclasses.replace(record, entries=record.entries + entries), self.settings.budget
+        )
+        record.catalog = catalog
         indices = range(len(record.entries), len(record.entries) + len(entries))
         record.entries += entries
         record.tells.append(tuple(indices))
@@ -151,6 +182,7 @@ class Experiment:
             )
 
     def position(self) -> Position:
+        self.adopt_lengths()
         if self._position is None:
             self._position = state_cache.restore(self._cache, self.replayer.start())
         self._position = self.replayer.advance(self._position, self.record)
@@ -235,6 +267,7 @@ class Experiment:
 
     def _replan(self, record: Record, budget: int) -> None:
         new, old = algorithm_for(self.settings, record, budget), self.replayer.algorithm
+        new = with_lengths(new, dict(zip(old.task.outputs, old.task.lengths, strict=True)))
         if (new.sizes, new.task.room) != (old.sizes, old.task.room):
             self.replayer = Replayer(new, self.settings, self.points)
             self._position, self._cache = None, {}

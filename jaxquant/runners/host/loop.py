@@ -60,15 +60,17 @@ class Loop:
         finally:
             self.bar.add(caller.runs - before)
         self.experiment.require_evidence(caller.bools)
+        self._prepare()
         self.saver.tick()
         if caller.busy:
             self._pace(asking=False)
 
     def _prepare(self) -> None:
         """Begin to compile in the background, once the sizes are settled."""
-        if not self._prepared and (self.deadline is None or self.deadline.sized):
+        sized = self.deadline is None or self.deadline.sized
+        if not self._prepared and sized and self.experiment.knows_lengths:
             self._prepared = True
-            self.experiment.replayer.prepare(self.asynchronous)
+            self.experiment.prepare(self.asynchronous)
 
     def _pace(self, asking: bool) -> None:
         if self.deadline is None:
@@ -78,7 +80,7 @@ class Loop:
                 self._compiled = True
                 if isinstance(self.caller, TracedCaller):  # the sizes may have changed
                     self.caller.warm_up()
-                self.experiment.replayer.prepare(self.asynchronous, wait=True)
+                self.experiment.prepare(self.asynchronous, wait=True)
             self.deadline.mark()
         self.deadline.pace()
 

@@ -54,7 +54,7 @@ def minimize(
 
     Args:
         simulator: a JAX function `simulator(key, x)` that returns the output of one run at `x`,
-            as a number or a dict of numbers; or `external(fn)` for any other Python function.
+            as a number or a dict of numbers and arrays; or `external(fn)` for any other function.
         bounds: a (lower, upper) pair for each coordinate, or a dict from names to pairs, `Real`,
             `Integer` and `Choice`. With a dict, the simulator gets a dict too.
         level: the level of the quantile, such as 0.95. It is the short form of `objective`.
@@ -184,7 +184,7 @@ def _open(settings: Settings, path: Path | None) -> Experiment:
 def _caller(simulator: Any, experiment: Experiment, path: Path | None) -> Caller:
     if isinstance(simulator, External):
         kind = ExternalCaller if simulator.executor is None else PoolCaller
-        return kind(simulator, experiment.task, experiment.settings.key)
+        return kind(simulator, experiment.task, experiment.settings.key, experiment.record)
     caller = TracedCaller(simulator, experiment)
     experiment.require_evidence(caller.bools)
     if path is not None:

@@ -61,7 +61,7 @@ def _error_taken(settings: Settings, record: Record) -> float:
         return 0.0
     task = algorithm_for(settings, record, settings.budget).task
     task = task.with_budget(settings.budget, record.fresh_runs)
-    return float(allowance(task, jnp.asarray(record.bool_mask(task.outputs))))
+    return float(allowance(task, jnp.asarray(record.bool_mask(task))))
 
 
 def _smallest_budget(settings: Settings, record: Record) -> int:

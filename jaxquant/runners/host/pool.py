@@ -19,7 +19,7 @@ from typing import Any
 from jaxquant.runners.external import External
 from jaxquant.runners.failures import SimulationError, failure
 from jaxquant.runners.host.calls import TURN_SECONDS, Answer, Chunk, ExternalCaller, call
-from jaxquant.runners.host.record import Part
+from jaxquant.runners.host.record import Part, Record
 from jaxquant.task.task import Task
 
 # Long chunks save messages, but delay the bar and the checkpoint.
@@ -38,13 +38,16 @@ class PoolCaller(ExternalCaller):
     So a failure or a time limit has little to wait for, even where nothing can be cancelled.
     """
 
-    def __init__(self, simulator: External, task: Task, key_words: Sequence[int]) -> None:
-        super().__init__(simulator, task, key_words)
+    def __init__(
+        self, simulator: External, task: Task, key_words: Sequence[int], record: Record
+    ) -> None:
+        super().__init__(simulator, task, key_words, record)
         assert simulator.executor is not None
         self.executor: Executor = simulator.executor
         self.sent: dict[Future, Part] = {}
         self.suspects: collections.deque[Part] = collections.deque()  # each to be run alone
         self._back: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._entered: dict[Future, Answer] = {}
         self._failed: list[tuple[Part, Answer]] = []
         self._lost: list[tuple[Part, BaseException]] = []
         self._seen: set[Any] = set()
@@ -120,14 +123,14 @@ class PoolCaller(ExternalCaller):
         """On the executor's thread, so that a run can be saved even while the optimizer works."""
         try:
             if not future.cancelled() and future.exception() is None:
-                future.result().enter(part)
+                self._entered[future] = self._enter(part, future.result())
         finally:
             self._back.put(future)
 
     def _receive(self, future: Future) -> None:
         part = self.sent.pop(future)
         try:
-            answer = future.result()
+            answer = self._entered.pop(future, None) or future.result()
         except Exception as error:
             self._lost.append((part, error))
             return

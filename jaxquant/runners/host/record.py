@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxquant.algorithms.core.requests import ADDED, SHARED, VALIDATION
-from jaxquant.runners.outputs import Columns
+from jaxquant.runners.host.catalog import Catalog
+from jaxquant.runners.outputs import Columns, blank, length_of
+from jaxquant.task.task import Task
 
 
 @dataclasses.dataclass(eq=False)
@@ -48,15 +50,15 @@ class Entry:
         """Safe on any thread. An interrupt in between leaves no false output."""
         for name, values in outputs.items():
             if name not in self.outputs:
-                self.outputs.setdefault(name, np.full(self.n, np.nan))
+                self.outputs.setdefault(name, blank(self.n, length_of(values)))
             self.outputs[name][places] = values
         self.finished[places] = True
 
-    def column(self, name: str | None) -> Float[np.ndarray, " n"]:
+    def column(self, name: str | None, length: int | None = None) -> Float[np.ndarray, "n ..."]:
         """An output's values, NaN where it is missing. None names the only output."""
         if name is None and self.outputs:
             name = next(iter(self.outputs))
-        return self.outputs[name] if name in self.outputs else np.full(self.n, np.nan)
+        return self.outputs[name] if name in self.outputs else blank(self.n, length)
 
     def first_runs(self) -> "Part":
         """The runs before the first unfinished one. Later ones may be there for being quick."""
@@ -77,8 +79,8 @@ class Part(NamedTuple):
     def n(self) -> int:
         return self.end - self.first
 
-    def column(self, name: str | None) -> Float[np.ndarray, " n"]:
-        return self.entry.column(name)[self.first : self.end]
+    def column(self, name: str | None, length: int | None) -> Float[np.ndarray, "n ..."]:
+        return self.entry.column(name, length)[self.first : self.end]
 
 
 @dataclasses.dataclass(eq=False)
@@ -96,6 +98,11 @@ class Record:
     bools: frozenset[str | None] = frozenset()  # the outputs that came as bools
     fresh_runs: int = 0  # those that validation has in all, once it has begun
     error_spent: float = 0.0  # the chance of error that retired validations have taken
+    catalog: Catalog = dataclasses.field(default_factory=Catalog)
+
+    def admit(self, outputs: Columns, task: Task) -> Columns:
+        """Outputs as an entry may hold them. One that the whole design lacked is a mistake."""
+        return self.catalog.admit(outputs, task, patient=not self.tells)
 
     def untold(self) -> list[int]:
         """The entries that are out, or are back and wait for the rest of their round."""
@@ -124,11 +131,10 @@ class Record:
         """Those runs, and the runs that are out."""
         return sum(entry.n + entry.differentiated for entry in self.charged())
 
-    def bool_mask(self, names: Sequence[str | None]) -> Bool[np.ndarray, " outputs"]:
-        """Which of a task's outputs came as bools. None names the only output."""
-        return np.array(
-            [bool(self.bools) if name is None else name in self.bools for name in names]
-        )
+    def bool_mask(self, task: Task) -> Bool[np.ndarray, " outputs"]:
+        """Which of a task's columns came as bools."""
+        bools = [bool(self.bools) if name is None else name in self.bools for name in task.outputs]
+        return np.repeat(bools, task.widths)
 
     def address(self, entries: Sequence[Entry], key_words: Sequence[int], stored: bool) -> None:
         """Move new entries past the numbers that their streams have given out, and seed them.
@@ -153,8 +159,12 @@ class Record:
     def merge(self, other: "Record") -> bool:
         """Take in what another copy has learnt, unless the two have gone different ways."""
         pairs = list(zip(self.entries, other.entries, strict=False))
-        if not all(_agree(*pair) for pair in pairs) or any(map(ne, self.tells, other.tells)):
+        if not self.catalog.agrees_with(other.catalog) or any(map(ne, self.tells, other.tells)):
             return False
+        lengths = self.catalog.lengths | other.catalog.lengths
+        if not all(_agree(*pair, lengths) for pair in pairs):
+            return False
+        self.catalog = Catalog(self.catalog.names | other.catalog.names, lengths)
         for ours, theirs in pairs:
             if (news := theirs.finished & ~ours.finished).any():
                 ours.fill(news, _rows(theirs.outputs, news))
@@ -194,8 +204,9 @@ def distinct_points(entries: Iterable[Entry]) -> set[bytes]:
     return {entry.x.tobytes() for entry in entries}
 
 
-def output_names(entries: Sequence[Entry]) -> list[str | None]:
-    return list(dict.fromkeys(name for entry in entries for name in list(entry.outputs)))
+def joined(parts: Sequence[Part], name: str | None, length: int | None) -> np.ndarray:
+    """An output's values in all the parts."""
+    return np.concatenate([blank(0, length), *(part.column(name, length) for part in parts)])
 
 
 def first_seed(key_words: Sequence[int], stream: int) -> int:
@@ -203,7 +214,7 @@ def first_seed(key_words: Sequence[int], stream: int) -> int:
     return _digest(*key_words, stream) % 2**62
 
 
-def _agree(a: Entry, b: Entry) -> bool:
+def _agree(a: Entry, b: Entry, lengths: dict[str | None, int | None]) -> bool:
     """Whether two copies of an entry are the same request, and neither contradicts the other."""
     if any(getattr(a, name) != getattr(b, name) for name in ("n", "seed", "stream", "retired")):
         return False
@@ -211,7 +222,11 @@ def _agree(a: Entry, b: Entry) -> bool:
         return False
     both = a.finished & b.finished
     return np.array_equal(a.x, b.x) and all(
-        np.array_equal(a.column(name)[both], b.column(name)[both], equal_nan=True)
+        np.array_equal(
+            a.column(name, lengths.get(name))[both],
+            b.column(name, lengths.get(name))[both],
+            equal_nan=True,
+        )
         for name in a.outputs.keys() | b.outputs.keys()
     )
 

@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquant.algorithms.core import rounds
-from jaxquant.algorithms.core.algorithm import Algorithm
+from jaxquant.algorithms.core.algorithm import Algorithm, with_lengths
 from jaxquant.algorithms.core.compiling import compiler_options, for_compiling
+from jaxquant.algorithms.core.conclusion import Conclusion, conclude
 from jaxquant.algorithms.core.requests import (
     ADDED,
     RETIRED,
@@ -20,21 +21,21 @@ from jaxquant.algorithms.core.requests import (
     VALIDATION,
     Gradients,
     Requests,
+    Round,
 )
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.core.state import State
 from jaxquant.runners.host import programs
-from jaxquant.runners.host.record import Entry, Part, Record, in_pieces
+from jaxquant.runners.host.record import Entry, Part, Record, in_pieces, joined
 from jaxquant.runners.host.settings import Settings
-from jaxquant.runners.host.units import Points, Units, in_users_units
-from jaxquant.task.labels import with_labels
+from jaxquant.runners.host.units import Points, Units, in_users_units, units_at
 
 PENDING_ROWS = 128  # the requests out that an algorithm is shown: the latest, if there are more
 _PATIENCE = 30  # seconds that one compiling thread waits for the other, which may never begin
 
 
 class Position(NamedTuple):
-    """The state after the record's first `tells`, with the units of each output."""
+    """The state after the record's first `tells`, with the units of each column of outputs."""
 
     state: State
     units: tuple[Units, ...]
@@ -47,15 +48,27 @@ class Replayer:
 
     def __init__(self, algorithm: Algorithm, settings: Settings, points: Points) -> None:
         self.algorithm, self.points, self.key = algorithm, points, settings.random_key()
-        self.thresholds = [limit.threshold for limit in settings.options.get("subject_to", ())]
-        self.rows = rounds.round_rows(algorithm)
+        self._limits = settings.options.get("subject_to", ())
         self.uses_gradients = settings.uses_gradients
         # A logarithm cannot be shifted, and a tolerance is a variance in the user's units.
         self._shifts = settings.options.get("warp") is None
         self._scales = not self._shifts or not isinstance(
             settings.options.get("tolerance"), float | int
         )
-        self.plain = (Units(),) * len(algorithm.task.outputs)
+
+    @property
+    def rows(self) -> int:
+        return rounds.round_rows(self.algorithm)
+
+    @property
+    def plain(self) -> tuple[Units, ...]:
+        return (Units(),) * self.algorithm.task.columns
+
+    @property
+    def thresholds(self) -> list[np.ndarray]:
+        """Those of each limit's elements, in the user's units."""
+        pairs = zip(self.algorithm.task.limits, self._limits, strict=True)
+        return [np.full(goal.length or (), limit.threshold, float) for goal, limit in pairs]
 
     @functools.cached_property
     def traced(self) -> Algorithm:
@@ -67,6 +80,13 @@ class Replayer:
     def refresh(self) -> None:
         vars(self).pop("traced", None)
 
+    def adopt(self, lengths: Mapping[str | None, int | None]) -> bool:
+        """Take the lengths of the outputs, and say whether they were news."""
+        before, self.algorithm = self.algorithm, with_lengths(self.algorithm, lengths)
+        if self.algorithm is not before:
+            self.refresh()
+        return self.algorithm is not before
+
     def limit(self, budget: int, validation_runs: int) -> None:
         """Lower the budget, or raise it again. That compiles nothing."""
         for name in {"algorithm", "traced"} & vars(self).keys():
@@ -77,7 +97,7 @@ class Replayer:
         """Compile on two other threads what will be needed once the design is simulated."""
         algorithm, told, pending = self.traced, self._told([], SHARED, self.plain), self._out([])
         compiler_options(algorithm, holds_simulator=False)  # or each thread would probe XLA
-        bools = Record().bool_mask(algorithm.task.outputs)
+        bools = Record().bool_mask(algorithm.task)
         # Threads that trace hinder each other, so the program that compiles longest goes first.
         traced = threading.Event()
 
@@ -135,9 +155,8 @@ class Replayer:
         if parts and not self.uses_gradients:
             units = units if position.tells else self._revised(units, parts)
             state = self._tell(state, record, parts, UNASKED, units)
-        result = programs.call(_result, self._in(units), state)
-        task = self.algorithm.task
-        result = with_labels(result, task.space.labels).replace(nfev=np.int32(record.runs))
+        conclusion, task = programs.call(_result, self._in(units), state), self.algorithm.task
+        result = conclusion.opened(task.space.labels).replace(nfev=np.int32(record.runs))
         return in_users_units(result, task, units, self.thresholds, self.points)
 
     def requests(self, parts: Sequence[Part], rows: int | None = None) -> Requests:
@@ -158,9 +177,11 @@ class Replayer:
 
     def _in(self, units: Sequence[Units]) -> Algorithm:
         """The algorithm, with its thresholds in these units."""
+        if tuple(units) == self.plain:
+            return self.traced
         task = self.traced.task
         limits = tuple(
-            goal.replace(threshold=units[goal.column].encode(threshold, task.dtype))
+            goal.replace(threshold=units_at(units, goal.place).encode(threshold, task.dtype))
             for goal, threshold in zip(task.limits, self.thresholds, strict=True)
         )
         return self.traced.replace(task=task.replace(limits=limits))
@@ -171,7 +192,7 @@ class Replayer:
         """Too much for one call goes in pieces, of which only the last is a round of the search."""
         if kind == VALIDATION:
             parts = sorted(parts, key=lambda part: part.entry.row)
-        algorithm, bools = self._in(units), record.bool_mask(self.algorithm.task.outputs)
+        algorithm, bools = self._in(units), record.bool_mask(self.algorithm.task)
         *others, last = in_pieces(parts, self.rows, algorithm.round_runs)
         for piece in others:
             told = self._told(piece, UNASKED if kind == SHARED else kind, units)
@@ -183,10 +204,9 @@ class Replayer:
         task, requests = self.algorithm.task, self.requests(parts)
         if kind < 0:
             requests.stream[:] = kind  # type: ignore[index]
-        outputs = np.zeros((len(task.outputs), self.algorithm.round_runs), task.dtype)
-        for row, name, each in zip(outputs, task.outputs, units, strict=True):
-            values = _column(parts, name)
-            row[: len(values)] = each.encode(values, task.dtype)
+        outputs = np.zeros((self.algorithm.round_runs, task.columns), task.dtype)
+        values = self._table(parts)
+        outputs[: len(values)] = units_at(units, slice(None)).encode(values, task.dtype)
         if not self.uses_gradients:
             return requests, outputs, None
         values, runs = np.zeros_like(requests.x), np.zeros_like(requests.n)
@@ -194,6 +214,12 @@ class Replayer:
             if part.entry.gradient is not None:
                 values[place], runs[place] = part.entry.gradient, part.entry.differentiated
         return requests, outputs, Gradients(values, runs)
+
+    def _table(self, parts: Sequence[Part]) -> np.ndarray:
+        """The outputs that the measures take, with a row for each run."""
+        task = self.algorithm.task
+        outputs = zip(task.outputs, task.lengths, strict=True)
+        return np.column_stack([joined(parts, name, length) for name, length in outputs])
 
     def _out(self, entries: Sequence[Entry]) -> Requests:
         """The first row also carries the runs of those not shown, which count for the budget."""
@@ -213,19 +239,22 @@ class Replayer:
             if totals[last] >= 2 * reviewed:
                 parts = [entries[index].whole() for tell in tells[: last + 1] for index in tell]
                 units = self._revised(units, parts)
-                values = _column(parts, self.algorithm.task.outputs[0])
+                values = joined(parts, self.algorithm.task.outputs[0], None)
                 values = values[np.isfinite(values)]
                 reviewed = int(totals[last]) if (values[1:] != values[:1]).any() else 0
         return units, reviewed
 
     def _revised(self, units: Sequence[Units], parts: Sequence[Part]) -> tuple[Units, ...]:
-        """Each output's units suit the first measure that takes it."""
-        task, revised = self.algorithm.task, {}
-        for goal, threshold in zip(task.goals, [None, *self.thresholds], strict=True):
-            if goal.column not in revised:
-                values = _column(parts, task.outputs[goal.column])
-                offset, scale = units[goal.column].revised(values, goal.sign, threshold, task.dtype)
-                revised[goal.column] = Units(offset * self._shifts, scale if self._scales else 1.0)
+        """Each column's units suit the first measure that takes it."""
+        task, table, revised = self.algorithm.task, self._table(parts), {}
+        thresholds = [[None], *(each.ravel().tolist() for each in self.thresholds)]
+        for goal, of_goal in zip(task.goals, thresholds, strict=True):
+            for column, threshold in enumerate(of_goal, goal.column):
+                if column not in revised:
+                    new = units[column].revised(table[:, column], goal.sign, threshold, task.dtype)
+                    revised[column] = Units(
+                        new.offset * self._shifts, new.scale if self._scales else 1.0
+                    )
         return tuple(revised[column] for column in range(len(units)))
 
 
@@ -234,10 +263,6 @@ def _kind(entries: Sequence[Entry]) -> int:
     if not entries or entries[0].stream not in (ADDED, VALIDATION):
         return SHARED
     return RETIRED if entries[0].retired else entries[0].stream
-
-
-def _column(parts: Sequence[Part], name: str | None) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *(part.column(name) for part in parts)])
 
 
 def _init(algorithm: Algorithm, key: Any) -> State:
@@ -258,11 +283,8 @@ def _ask(algorithm: Algorithm, state: State, pending: Any, number: Any) -> tuple
 def _tell(
     algorithm: Algorithm, state: State, requests: Requests, outputs: Any, gradients: Any, bools: Any
 ) -> State:
-    names = algorithm.task.outputs
-    columns: Any = outputs[0] if names == (None,) else dict(zip(names, outputs, strict=True))
-    told = rounds.as_round(algorithm.task, requests, columns, gradients)
-    return rounds.tell(algorithm, state, told.replace(bools=bools))
+    return rounds.tell(algorithm, state, Round(requests, outputs, gradients, bools))
 
 
-def _result(algorithm: Algorithm, state: State) -> Result:
-    return algorithm.result(state)
+def _result(algorithm: Algorithm, state: State) -> Conclusion:
+    return conclude(algorithm, state)

@@ -14,7 +14,7 @@ from jaxquant.algorithms.methods import DEFAULT_METHOD
 from jaxquant.runners.failures import failure
 from jaxquant.runners.host import checkpoint, saving
 from jaxquant.runners.host.experiment import Experiment
-from jaxquant.runners.host.record import Entry, added_entries
+from jaxquant.runners.host.record import Entry
 from jaxquant.runners.host.settings import FUNCTION, Settings
 from jaxquant.runners.host.table import runs_at, runs_in, table_of
 from jaxquant.runners.outputs import as_outputs, bool_outputs, failed_runs
@@ -65,6 +65,9 @@ class Study:
         [0.3]
     """
 
+    _prepared = False
+    _asynchronous: bool | None = None  # how new requests were asked for, once some have been
+
     def __init__(
         self,
         bounds: SpaceLike,
@@ -82,7 +85,7 @@ class Study:
         options |= {"subject_to": subject_to, "confidence": confidence}
         settings = Settings.of(method, bounds, key, options)
         settings.refuse_gradients("a Study")
-        self._experiment, self._prepared = Experiment.new(settings), False
+        self._experiment = Experiment.new(settings)
 
     @property
     def done(self) -> bool:
@@ -101,26 +104,25 @@ class Study:
         if as_flag("more", more):
             experiment.require_asynchronous("more=True")
         new = experiment.ask(more)
-        if new and not self._prepared:
-            self._prepared = True
-            experiment.replayer.prepare(asynchronous=more)
+        if new:
+            self._asynchronous = more
+            self._prepare()
         return [self._request(entry) for entry in (new if more else experiment.out())]
 
     def tell(self, request: Request, outputs: OutputsLike) -> None:
         """Take the `request.n` outputs of a request, or a dict with so many for each name.
 
-        After an error the study is unchanged.
+        An array comes as `[request.n, length]`. After an error the study is unchanged.
         """
         entry, task = self._entry(request), self._experiment.task
         self._check_unchanged(request, entry)
-        columns = as_outputs(outputs, entry.n, task.outputs)
+        columns = as_outputs(outputs, entry.n, task.outputs, task.on_failure == "worst")
         if task.on_failure == "raise" and failed_runs(columns, entry.n, task.outputs).any():
             error = failure("returned NaN or None", task.space.labels, entry.x, entry.seed)
             error.study, error.result = self, self.result()
             raise error
-        self._experiment.require_evidence(bool_outputs(outputs))
-        entry.outputs = {}  # `minimize` may have left some of the runs
-        entry.fill(slice(None), columns)
+        self._experiment.tell(entry, columns, bool_outputs(outputs, task.outputs))
+        self._prepare()
 
     def abandon(self, request: Request) -> None:
         """Give up a request that was lost. Its runs return to the budget, and none is a failure.
@@ -137,7 +139,8 @@ class Study:
         Give `x[runs, d]` with `outputs[runs]`, or `x[points, d]` with `outputs[points, runs]`, or
         one point with its outputs. Named parameters and outputs come in dicts. Or give only a
         table such as `table` returns, whose rows outside the bounds or the constraint are left
-        out with a warning. Equal points are pooled.
+        out with a warning. Equal points are pooled. An array has its elements on a further, last
+        axis.
         """
         experiment, task = self._current(), self._experiment.task
         experiment.settings.refuse_gradients("a Study")
@@ -146,7 +149,9 @@ class Study:
         if outputs is None:
             points, columns = runs_in(x, task, experiment.points)
         else:
-            points, columns = runs_at(x, outputs, task, experiment.points)
+            points, columns = runs_at(
+                x, outputs, task, experiment.points, experiment.record.catalog
+            )
         failed = failed_runs(columns, len(points), task.outputs)
         if task.on_failure == "raise" and failed.any():
             where = task.space.labels.describe(points[failed][0])
@@ -155,7 +160,7 @@ class Study:
                 "pass on_failure='worst' to count such runs as the worst loss"
             )
         if len(points):
-            experiment.add(added_entries(points, columns))
+            experiment.add(points, columns)
 
     def result(self) -> Result:
         """The outcome of all runs told so far, in float64."""
@@ -166,7 +171,8 @@ class Study:
         """A row for each finished run, as a dict of columns that pandas and polars accept.
 
         The columns are the parameters (x0, x1 and so on in a plain box), the outputs (`output`, if
-        there is one without a name), and `stage`: "search", "validation" or "added".
+        there is one without a name), and `stage`: "search", "validation" or "added". An array has
+        a column for each element: `wait[0]`, `wait[1]` and so on.
         """
         return table_of(self._experiment.record, self._experiment.task)
 
@@ -222,6 +228,12 @@ class Study:
         self._experiment.replayer.refresh()
         return self._experiment
 
+    def _prepare(self) -> None:
+        """Compile in the background while the first requests are out."""
+        if not self._prepared and self._asynchronous is not None and self._experiment.knows_lengths:
+            self._prepared = True
+            self._experiment.prepare(self._asynchronous)
+
     def _request(self, entry: Entry) -> Request:
         params = self._experiment.task.space.labels.decode(x := entry.x.copy())
         return Request(x, entry.n, entry.seed, entry.start, x.tobytes(), params)
@@ -265,5 +277,5 @@ class Study:
 
 def study_of(experiment: Experiment) -> Study:
     study = object.__new__(Study)
-    study._experiment, study._prepared = experiment, False
+    study._experiment = experiment
     return study

@@ -10,11 +10,20 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxquant.algorithms.core.requests import ADDED
-from jaxquant.runners.host.record import Entry, Record, output_names
+from jaxquant.runners.host.catalog import Catalog
+from jaxquant.runners.host.record import Entry, Record
 from jaxquant.runners.host.units import Points
-from jaxquant.runners.outputs import Columns, as_numbers, check_names, named_parts
+from jaxquant.runners.outputs import (
+    Columns,
+    as_numbers,
+    blank,
+    check_names,
+    is_blank,
+    named_parts,
+    wrong_shape,
+)
 from jaxquant.task.labels import Labels
-from jaxquant.task.task import Task
+from jaxquant.task.task import Task, element_name
 
 UNNAMED, STAGE = "output", "stage"
 
@@ -24,14 +33,19 @@ def table_of(record: Record, task: Task) -> dict[str, np.ndarray]:
     counts = [np.count_nonzero(entry.finished) for entry in entries]
     x = np.array([entry.x for entry in entries]).reshape(-1, task.dimension)
     table = task.space.labels.columns(np.repeat(x, counts, axis=0))
-    parameters, names = list(table), output_names(entries) or list(task.outputs)
+    parameters, catalog = list(table), record.catalog.copy()
+    lengths = dict(zip(task.outputs, task.lengths, strict=True)) | catalog.lengths_for(task)
+    headings: dict[str | None, str] = {name: name for name in (*catalog.names, *lengths) if name}
     if task.outputs == (None,):  # bare numbers and one-entry dicts are the same output
-        headings = {None: next(filter(None, names), UNNAMED)}
-    else:
-        headings = dict(zip(names, names, strict=True))  # type: ignore[arg-type]
+        headings = {None: next(iter(headings.values()), UNNAMED)}
     for name, heading in headings.items():
-        values = [entry.column(name)[entry.finished] for entry in entries]
-        table[_heading(heading, parameters)] = np.concatenate([np.zeros(0), *values])
+        length = lengths.get(name)
+        values = [entry.column(name, length)[entry.finished] for entry in entries]
+        columns = np.atleast_2d(np.concatenate([blank(0, length), *values]).T)
+        for index, column in enumerate(columns):
+            own = _heading(element_name(heading, index) if length else heading, parameters)
+            # The elements of an array that no measure names come back from a table as numbers.
+            table[own] = np.fmax(table.get(own, column), column)
     table.setdefault(STAGE, np.repeat(np.array([_stage(e) for e in entries], str), counts))
     return table
 
@@ -40,7 +54,7 @@ def runs_in(table: Any, task: Task, points: Points) -> tuple[Float[np.ndarray, "
     """The points and outputs of the rows that lie in the task's space."""
     if not isinstance(table, Mapping) and not hasattr(table, "columns"):
         raise TypeError(f"add takes points and their outputs, or one table, got {table!r:.200}")
-    columns, labels = named_parts(table), task.space.labels
+    columns, labels = named_parts(table, task.outputs), task.space.labels
     parameters = list(labels.columns(np.zeros((0, task.dimension))))
     if missing := [name for name in parameters if name not in columns]:
         raise ValueError(
@@ -49,7 +63,8 @@ def runs_in(table: Any, task: Task, points: Points) -> tuple[Float[np.ndarray, "
         )
     coordinates = [_coordinate(name, columns.pop(name), labels) for name in parameters]
     outputs = _outputs_in(columns, parameters, task.outputs)
-    if len({np.shape(column) for column in (*coordinates, *outputs.values())}) > 1:
+    shapes = [*map(np.shape, coordinates), *(values.shape[:1] for values in outputs.values())]
+    if len(set(shapes)) > 1:
         raise ValueError("the columns of the table must have one length")
     x = np.stack([np.atleast_1d(column) for column in coordinates], axis=1)
     if not (inside := _inside(x, task, points)).all():
@@ -61,25 +76,67 @@ def runs_in(table: Any, task: Task, points: Points) -> tuple[Float[np.ndarray, "
     return x[inside], {name: np.atleast_1d(values)[inside] for name, values in outputs.items()}
 
 
-def runs_at(x: Any, outputs: Any, task: Task, points: Points) -> tuple[np.ndarray, Columns]:
+def runs_at(
+    x: Any, outputs: Any, task: Task, points: Points, catalog: Catalog
+) -> tuple[np.ndarray, Columns]:
     """A point for each run, from points with an output or a row of outputs each."""
     space = task.space
     # In a plain box, a run between the integers can still inform the model.
     checked = (space if space.labels.names else space.replace(integer=None)).points("x", x)
     rows = np.clip(space.labels.encode(x).reshape(checked.shape), *points.bounds.T)
-    parts = named_parts(outputs)
+    parts = named_parts(outputs, task.outputs)
     check_names(parts, task.outputs)
     columns = {name: np.atleast_1d(as_numbers("outputs", part)) for name, part in parts.items()}
-    shape = max((values.shape for values in columns.values()), key=np.prod)
-    for values in columns.values():
-        fits = values.shape in (shape, (1,)) and len(rows) in (1, shape[0])
-        if values.ndim > 2 or not values.size or not fits:
+    arrays = _arrays_among(columns, task, catalog, len(rows))
+    shapes = {
+        name: (values.shape[:-1] or (1,)) if name in arrays else values.shape
+        for name, values in columns.items()
+    }
+    shape = max(shapes.values(), key=np.prod)
+    for name, values in columns.items():
+        is_known = shapes[name] == (1,) and name not in arrays
+        fits = (shapes[name] == shape or is_known) and len(rows) in (1, shape[0])
+        if len(shapes[name]) > 2 or not values.size or not fits:
             raise ValueError(
                 f"outputs must have an entry or a row for each of the {len(rows)} points in x, "
                 f"got shape {values.shape}"
             )
-    columns = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
+    columns = {
+        name: _by_run(name, values.reshape(-1, values.shape[-1]))
+        if name in arrays
+        else np.broadcast_to(values, shape).ravel()
+        for name, values in columns.items()
+    }
     return np.repeat(rows, np.prod(shape) // len(rows), axis=0), columns
+
+
+def _arrays_among(columns: Columns, task: Task, catalog: Catalog, points: int) -> set[str | None]:
+    """The outputs whose last axis counts elements, and not a point's runs.
+
+    Thresholds or earlier runs may tell, or else the objective, which has no such axis.
+    """
+    if task.outputs == (None,):
+        return set()
+    known = {goal.output: goal.length for goal in task.limits if goal.length} | catalog.lengths
+    objective = columns[task.objective.output]
+    given = {name: values for name, values in columns.items() if not is_blank(values)}
+    shown = next((values.ndim - 1 for name, values in given.items() if known.get(name)), None)
+
+    def run_axes(name: str | None) -> int:
+        if shown is not None:
+            return shown
+        if objective.size > 1:
+            return objective.ndim
+        return 1 if points == 1 and len(given[name]) > 1 and name not in known else 2
+
+    return {name for name in given if known.get(name) or given[name].ndim > run_axes(name)}
+
+
+def _by_run(name: str | None, values: np.ndarray) -> np.ndarray:
+    """An array of length one is a number."""
+    if values.ndim > 2 or values.shape[1:] == (0,):
+        raise wrong_shape(name, values.shape[1:])
+    return values[:, 0] if values.shape[1:] == (1,) else values
 
 
 def _heading(output: str, parameters: Sequence[str]) -> str:
@@ -102,7 +159,7 @@ def _outputs_in(
     columns: dict[Any, Any], parameters: Sequence[str], wanted: Sequence[str | None]
 ) -> Columns:
     if wanted == (None,) and UNNAMED in columns:
-        return {None: as_numbers(f"the column {UNNAMED!r}", columns[UNNAMED])}
+        return {None: _by_run(None, as_numbers(f"the column {UNNAMED!r}", columns[UNNAMED]))}
     names = {_heading(name, parameters): name for name in parameters}
     outputs: Columns = {}
     for heading, values in columns.items():
@@ -110,7 +167,7 @@ def _outputs_in(
         if heading == STAGE and name not in wanted:
             continue
         with contextlib.suppress(*[ValueError] * (name not in wanted)):  # such as a note
-            outputs[name] = as_numbers(f"the column {heading!r}", values)
+            outputs[name] = _by_run(name, as_numbers(f"the column {heading!r}", values))
     if not outputs:
         raise ValueError(f"the table has no column of outputs beside {list(parameters)}")
     check_names(outputs, wanted)

@@ -13,12 +13,12 @@ import numpy as np
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.compiling import for_compiling, program
 from jaxquant.algorithms.core.requests import Requests, stream_key
-from jaxquant.runners.compiled.simulation import as_simulator, differentiate, simulate
+from jaxquant.runners.compiled.simulation import differentiate, paired, simulate
 from jaxquant.runners.failures import SimulationError, failure
 from jaxquant.runners.host.calls import Answer, Caller
 from jaxquant.runners.host.experiment import Experiment
-from jaxquant.runners.host.record import Part, in_pieces
-from jaxquant.runners.outputs import Columns, failed_runs
+from jaxquant.runners.host.record import Part, in_pieces, joined
+from jaxquant.runners.outputs import Columns, failed_runs, length_of
 
 CHECKED_RUNS = 32
 
@@ -88,12 +88,16 @@ class TracedCaller(Caller):
 
     def _trace(self) -> None:
         with self._context():
-            wide = self.experiment.settings.plan() if self.widens else None
-            task = self.experiment.task if wide is None else wide.task
-            self.simulator, self._wide = as_simulator(self.function, task), for_compiling(wide)
+            usual = self.experiment.replayer.algorithm
+            algorithm = self.experiment.settings.plan() if self.widens else usual
+            algorithm, self.simulator = paired(algorithm, self.function)
+            self._wide = for_compiling(algorithm) if self.widens else None
         outputs = self.simulator.trace.outputs
         outputs = outputs if isinstance(outputs, dict) else {None: outputs}
         self.bools = frozenset(name for name, like in outputs.items() if like.dtype == bool)
+        no_runs = {name: np.zeros((0, *like.shape)) for name, like in outputs.items()}
+        self.experiment.record.admit(no_runs, self.experiment.task)
+        self.experiment.adopt_lengths()
 
     @contextlib.contextmanager
     def _context(self) -> Iterator[None]:
@@ -133,9 +137,10 @@ class TracedCaller(Caller):
         """Another device may round a few runs to the other side of a jump."""
         columns = self._simulate(parts)[0]
         for name in self.experiment.task.outputs:
-            saved = np.concatenate([part.column(name) for part in parts])
+            repeated = columns[name or next(iter(columns))]
+            saved = joined(parts, name, length_of(repeated))
             if (known := np.isfinite(saved)).any():
-                repeated, saved = columns[name or next(iter(columns))][known], saved[known]
+                repeated, saved = repeated[known], saved[known]
                 if np.isclose(repeated, saved, rtol=1e-5, atol=1e-3 * np.std(saved)).mean() < 0.75:
                     return False
         return True

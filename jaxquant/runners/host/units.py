@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxquant.algorithms.core.result import Result, Surface
+from jaxquant.algorithms.core.result import LimitResult, Result, Surface
 from jaxquant.runners.host.settings import Settings
 from jaxquant.task.constraints import polisher
+from jaxquant.task.goal import Goal
 from jaxquant.task.space import Space
 from jaxquant.task.task import Task
 
@@ -55,6 +56,11 @@ class Units(NamedTuple):
         return self.offset + self.scale * np.asarray(values, float)
 
 
+def units_at(units: Sequence[Units], place: int | slice) -> Units:
+    """The units of one column, or those of several as arrays that broadcast along a last axis."""
+    return Units(*np.transpose(units[place]))
+
+
 class Points:
     """Recorded points and an algorithm's. One that comes back is the very point that went in."""
 
@@ -88,29 +94,32 @@ class Points:
 
 
 def in_users_units(
-    result: Result, task: Task, units: Sequence[Units], thresholds: Sequence[float], points: Points
+    result: Result,
+    task: Task,
+    units: Sequence[Units],
+    thresholds: Sequence[np.ndarray],
+    points: Points,
 ) -> Result:
-    """The result in float64. `units` has an entry for each of the task's outputs."""
+    """The result in float64. `units` has an entry for each of the task's columns."""
 
     def surface_of(surface: Surface, units: Units) -> Surface:
-        if units != Units():
-            surface = surface.replace(
-                offset=np.float64(units.offset), scale=np.float64(units.scale)
-            )
+        if np.any(units.offset != 0) or np.any(units.scale != 1):
+            surface = surface.replace(offset=units.offset, scale=units.scale)
         return surface.replace(bounds=points.bounds) if points.origin.any() else surface
 
-    limits = tuple(
-        limit.replace(
-            value=units[goal.column].decode(limit.value),
-            interval=units[goal.column].decode(limit.interval),
+    def limit_of(limit: LimitResult, goal: Goal, threshold: np.ndarray) -> LimitResult:
+        own = units_at(units, goal.place)
+        return limit.replace(
+            value=own.decode(limit.value),
+            interval=own.decode(np.asarray(limit.interval).T).T,
             met=np.asarray(limit.met)[()],
             caveat=np.asarray(limit.caveat)[()],
-            threshold=np.float64(threshold),
-            surface=surface_of(limit.surface, units[goal.column]),
+            threshold=threshold.copy()[()],
+            surface=surface_of(limit.surface, own),
         )
-        for limit, goal, threshold in zip(result.limits, task.limits, thresholds, strict=True)
-    )
-    own, surface = units[task.objective.column], result.surface
+
+    limits = tuple(map(limit_of, result.limits, task.limits, thresholds))
+    own, surface = units_at(units, task.objective.column), result.surface
     result = jax.tree.map(
         lambda leaf: np.asarray(leaf)[()], result.replace(surface=None, limits=())
     )

@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from jaxquant.algorithms.auto.boundary import descend_to_boundary
+from jaxquant.algorithms.auto.limits import _untied
 from scipy import stats
 
 import jaxquant as jq
-from jaxquant.algorithms.auto.boundary import descend_to_boundary
-from jaxquant.algorithms.auto.limits import _untied
 from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.goal import Goal
 from jaxquant.task.space import as_space

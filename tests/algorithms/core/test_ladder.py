@@ -1,7 +1,6 @@
 """The test of the limits: told by hand, and on problems whose truth is known."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
