@@ -60,7 +60,7 @@ def named_parts(values: Any, wanted: Sequence[str | None] = ()) -> dict[str | No
         raise ValueError(f"a dict of outputs must have strings as its keys, got {list(parts)}")
     for name in wanted:
         if name not in parts and element_name(name, 0) in parts:
-            _gather(parts, name, wanted)
+            parts = _gathered(parts, name, wanted)
     return parts
 
 
@@ -195,14 +195,18 @@ def _as_array(name: str, values: Any) -> np.ndarray:
     return array.astype(bool) if are_bools else array
 
 
-def _gather(parts: dict[str | None, Any], name: str | None, wanted: Sequence[str | None]) -> None:
-    """Replace the columns of an array's elements by the array."""
+def _gathered(
+    parts: dict[str | None, Any], name: str | None, wanted: Sequence[str | None]
+) -> dict[str | None, Any]:
+    """The outputs with an array in the place of its elements' columns."""
     given = [each for each in parts if re.fullmatch(re.escape(f"{name}[") + r"\d+\]", str(each))]
     headings = [element_name(name, index) for index in range(len(given))]
     if missing := [heading for heading in headings if heading not in parts]:
         raise ValueError(f"the elements of {name!r} have a gap: {missing[0]!r} is missing")
-    columns = [parts[each] if each in wanted else parts.pop(each) for each in headings]
-    parts[name] = np.moveaxis(_as_array(f"the output {name!r}", columns), 0, -1)
+    columns = _as_array(f"the output {name!r}", [parts[each] for each in headings])
+    order = [name if each in given and each not in wanted else each for each in parts]
+    parts = parts | {name: np.moveaxis(columns, 0, -1)}
+    return {each: parts[each] for each in (*order, name)}
 
 
 def _listed(names: Collection[str | None]) -> str:

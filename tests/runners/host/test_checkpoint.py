@@ -164,8 +164,8 @@ def test_a_bad_file_gets_an_error_that_says_which(path):
         with pytest.raises(ValueError, match="truncated or damaged"):
             jq.Study.load(path)
     path.write_bytes(whole)
-    rewrite(path, version=3)
-    with pytest.raises(ValueError, match="version 3, newer"):
+    rewrite(path, version=4)
+    with pytest.raises(ValueError, match="version 4, newer"):
         jq.Study.load(path)
     for write in (
         lambda: path.write_text("x,loss\n"),
