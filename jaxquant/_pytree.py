@@ -1,8 +1,7 @@
 """Frozen dataclasses that are JAX pytrees."""
 
 import dataclasses
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
 
 import jax
@@ -52,23 +51,6 @@ class PyTree:
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` for whole trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def for_each(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
-    """`map`, in which calls whose arguments have one structure share a loop and so compile once."""
-    calls, kinds = list(zip(*arguments, strict=True)), defaultdict(list)
-    for index, call in enumerate(calls):
-        kinds[jax.tree.structure(call)].append(index)
-    results = {}
-    for indices in kinds.values():
-        if len(indices) == 1:
-            results[indices[0]] = function(*calls[indices[0]])
-            continue
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(calls[i] for i in indices))
-        mapped = jax.lax.map(lambda call: function(*call), stacked)
-        for place, index in enumerate(indices):
-            results[index] = jax.tree.map(lambda leaf, place=place: leaf[place], mapped)
-    return [results[index] for index in range(len(calls))]
 
 
 def as_argument(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -127,7 +127,7 @@ def _skewness(squares: Array, cubes: Array) -> Array:
 
 
 def _student(error: Array, freedom: Array) -> Array:
-    """Student's upper quantile by Fisher's expansion, within 1% from five degrees of freedom on."""
+    """Student's upper quantile by Fisher's expansion, within 1% from nine degrees at 0.5%."""
     score, freedom = -ndtri(error), jnp.maximum(freedom, 1)
     second = (5 * score**5 + 16 * score**3 + 3 * score) / 96
     return score + (score**3 + score) / 4 / freedom + second / freedom**2

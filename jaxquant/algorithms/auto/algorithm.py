@@ -143,7 +143,9 @@ class Auto(Algorithm):
         """The whole box while the windows hold every point; then as wide as each should be."""
         space, sees_all = self.task.space, state.store.size <= Shapes.of(self.task).window
         lead = state.store.x[state.memory.leaders[0]]
-        radius = jnp.maximum(jnp.where(sees_all, 1, reach(state.memory.model)), space.reach(lead)[None])
+        radius = jnp.maximum(
+            jnp.where(sees_all, 1, reach(state.memory.model)), space.reach(lead)[None]
+        )
         centre = space.to_unit(lead)
         return jax.vmap(Region.around, (None, 0))(centre, radius * space.free[None])
 

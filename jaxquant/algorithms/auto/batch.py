@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 
-
 class Posterior(NamedTuple):
     """The objective at the candidates: a sum of independent parts, each with its own `noise`."""
 

@@ -41,7 +41,9 @@ def conclude(algorithm: Any, state: State) -> Conclusion:
     evidence, validated = ladder.evidence_of(ladder.answer), ladder.begun
     guess = now.fun, _nominal_interval(jnp.asarray(now.fun), state.incumbent.variance, _EACH_SIDE)
     sign = task.objective.sign
-    fun, interval = select(validated, (sign * evidence.fun, sign * evidence.interval[::sign]), guess)
+    fun, interval = select(
+        validated, (sign * evidence.fun, sign * evidence.interval[::sign]), guess
+    )
     met = evidence.met(task, state.kinds)
 
     nit = jnp.maximum(state.steps - 1, 0)

@@ -146,7 +146,9 @@ def _limit(
     def var() -> LimitEvidence:
         # The value is the output's own quantile, whose rank among the losses may be reversed.
         place = jnp.where(element.sign > 0, rank(level, runs), runs + 1 - rank(1 - level, runs))
-        return exact(*bounds.quantile_bounds(losses, own, level, error, place), losses > threshold, jnp.inf)
+        return exact(
+            *bounds.quantile_bounds(losses, own, level, error, place), losses > threshold, jnp.inf
+        )
 
     def cvar() -> LimitEvidence:
         quantile = bounds.quantile_bounds(losses, own, level, error, rank(level, runs))[0]

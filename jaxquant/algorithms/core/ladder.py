@@ -2,9 +2,9 @@
 
 A rung stakes a part of the chance of error, and gets it back if it passes. So the stakes of all
 rungs that break a limit add up to at most the whole, however the rungs were chosen. This is
-fixed-sequence testing with a fallback (Wiens, 2003). A rung passes only if every limit does, so the
-number of limits needs no correction. Its runs double from look to look, and the looks share its
-stake by a spending function (Lan and DeMets, 1983).
+fixed-sequence testing with a fallback, after Wiens (2003). A rung passes only if every limit does,
+so the number of limits needs no correction. Its runs double from look to look, and the looks share
+its stake by Bonferroni's inequality.
 
 Without limits the ladder has one rung and one look.
 """
@@ -22,8 +22,9 @@ from jaxquant.algorithms.core.requests import Requests
 from jaxquant.task.task import Task
 
 RUNGS = 8
+_ROUNDINGS = 4
 # Of the chance of error that is left: what a ladder takes, so that the budget can still be raised.
-_FIRST_LADDER, _LATER_LADDER = 0.8, 0.5
+FIRST_LADDER, _LATER_LADDER = 0.8, 0.5
 _STAKE = 0.85  # of a ladder's chance of error; the rest is for a safer try
 _FIRST_LOOK = 0.2  # of a stake
 PLANNED_LOOK = 0.8  # about the share of a stake that the second look, or else the last, can have
@@ -94,10 +95,17 @@ class Ladder(PyTree):
         return jax.tree.map(lambda column: column[rung], self.evidence)
 
     def tested(self, x: Float[Array, "q d"]) -> Bool[Array, " q"]:
-        return jax.vmap(self._is_at)(x).any(axis=1)
+        """The host may have moved a rung by a few roundings, onto its linear constraints."""
+        sizes = abs(self.x).max(axis=0) + jnp.ptp(self.x, axis=0)
+        rounding = _ROUNDINGS * jnp.finfo(x.dtype).eps * sizes
+        alike = (abs(x[:, None] - self.x[None]) <= rounding[None, None]).all(axis=2)
+        return (alike & (self.runs > 0)[None]).any(axis=1)
 
-    def has_room_for(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
-        return self._is_at(x).any() | (self.runs[-1] == 0)
+    def takes(self, requests: Requests) -> Bool[Array, ""]:
+        """Whether these runs have not been told before, and there is room for them."""
+        has_rung = self._is_at(requests.x[0]).any() | (self.runs[-1] == 0)
+        has_room = self.spent + requests.n.sum() <= len(self.owner)
+        return has_rung & has_room & (requests.start[0] >= self.spent)
 
     def stake(self, task: Task, kinds: Kinds) -> Float[Array, ""]:
         """The chance of error with which a new rung would be tested."""
@@ -116,7 +124,9 @@ class Ladder(PyTree):
         rung, runs = self.latest, self.runs[self.latest]
         seen = runs / (runs + left)
         score = self.evidence.limits.slack[rung] * jnp.sqrt(runs)
-        scores = (score + ndtri(self.stakes[rung] * _unspent(self.first[rung], runs)) * jnp.sqrt(seen)) / jnp.sqrt(1 - seen)
+        scores = (
+            score + ndtri(self.stakes[rung] * _unspent(self.first[rung], runs)) * jnp.sqrt(seen)
+        ) / jnp.sqrt(1 - seen)
         least = jnp.where(self.passed.any(), _HOPELESS, _DOUBTFUL)
         undecided = (runs > 0) & ~self.passed[rung] & ~self.dearer[rung]
         return undecided & (log_ndtr(scores).sum() > jnp.log(least))
@@ -126,16 +136,17 @@ class Ladder(PyTree):
         return _round(self.x[self.latest], self.runs[self.latest], left)
 
     def climbed(self, task: Task, kinds: Kinds, finalists: Requests, left: Array) -> Requests:
-        """The first look at the first finalist that is new, or else all runs for the answer."""
+        """The first look at the first finalist that is new, or else the answer's next look."""
         x, planned, stake = jnp.asarray(finalists.x), finalists.n, self.stake(task, kinds)
         new = (planned > 0) & ~self.tested(x)
         has_room = (self.runs[-1] == 0) & (left >= fewest_runs(task, kinds, stake))
         fewest = jnp.minimum(self.first_look(task, kinds), left).astype(jnp.int32)
         rung = jnp.argmax(new)
         first = _round(x[rung], jnp.maximum(planned[rung] // 2, fewest), left)
-        return select(
-            ~self.begun | (new.any() & has_room), first, _round(self.x[self.answer], left, left)
-        )
+        # Until a rung has passed, the sizes of its looks must not depend on its own runs.
+        again = jnp.where(self.passed.any(), left, self.runs[self.answer])
+        climbs = ~self.begun | (new.any() & has_room)
+        return select(climbs, first, _round(self.x[self.answer], again, left))
 
     def after(
         self, task: Task, kinds: Kinds, requests: Requests, outputs: Array, left: Array
@@ -200,7 +211,7 @@ def allowance(task: Task, bools: Bool[Array, " outputs"]) -> Float[Array, ""]:
     elements, left = task.elements, task.error_left
     chance = jnp.nan_to_num(elements.allowed_chance(bools[elements.column]), nan=1)
     flawless = jnp.exp(task.validation_runs * jnp.log1p(-jnp.min(chance, initial=1)))
-    usual = left * jnp.where(task.error_spent > 0, _LATER_LADDER, _FIRST_LADDER)
+    usual = left * jnp.where(task.error_spent > 0, _LATER_LADDER, FIRST_LADDER)
     return jnp.where(flawless <= left, jnp.clip(1.001 * flawless, usual, left), usual)
 
 

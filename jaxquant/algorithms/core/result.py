@@ -210,7 +210,8 @@ class Result(PyTree):
     ) -> list[str]:
         """Why a limit is not met, or what its being met rests on."""
         # A loss of this chance shows in so many runs 19 times in 20.
-        rarity = max(int(np.asarray(self.nfev)[index]) // 3, 1)
+        at_x = (np.asarray(self.design)[index] == np.asarray(self.x)[index][None]).all(axis=1)
+        rarity = max(int(np.asarray(self.replications)[index][at_x].sum()) // 3, 1)
         sentences = []
         for each, summary in limits:
             codes, met = np.atleast_1d(np.asarray(each.caveat)[index]), summary.met[index]

@@ -196,7 +196,8 @@ def _validation(algorithm: Any, state: State) -> Requests:
             lambda: ladder.climbed(task, state.kinds, finalists(), left),
         )
     else:
-        look = jax.tree.map(lambda column: column[:1], finalists())
+        x, n = (given := finalists()).x[:1], given.n[:1]
+        look = Requests(x, jnp.where(n > 0, n, left))
     x, n = (look := padded(look, round_rows(algorithm))).x, within(look.n, left)
     return Requests(x, n, jnp.full_like(n, ladder.spent), jnp.full_like(n, streams.VALIDATION))
 
@@ -226,7 +227,7 @@ def _take(algorithm: Any, state: State, told: Round, validating: Array) -> tuple
     again = 0 if told.gradients is None else jnp.sum(told.gradients.runs, dtype=jnp.int32)
     charged = jnp.where(kind == streams.ADDED, 0, n.sum(dtype=jnp.int32) + again)
     fits = (requests.n.sum() <= len(told.outputs)) & jnp.all(requests.n >= 0)
-    fits &= ~validating | state.ladder.has_room_for(requests.x[0])
+    fits &= ~validating | state.ladder.takes(requests)
     fits &= (kind != streams.UNASKED) | (state.spent + charged <= task.search_budget)
     # Old validation runs lack the random numbers that all other points would share.
     n = jnp.where(fits & ~(algorithm.shares_randomness & (kind == streams.RETIRED)), n, 0)

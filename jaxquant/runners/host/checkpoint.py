@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxquant.algorithms.core.ladder import FIRST_LADDER
 from jaxquant.algorithms.core.requests import VALIDATION
 from jaxquant.runners.host.catalog import Catalog
 from jaxquant.runners.host.disk import SOURCE
@@ -194,8 +195,17 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any
 def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     """There, outputs were numbers of no known type, and validation was one round on its own."""
     fresh = (arrays["stream"] == VALIDATION) & ~arrays["retired"] & ~arrays["abandoned"]
-    header = header | {"lengths": [None] * len(header["outputs"])}
-    return header | {"bools": [], "fresh_runs": int(arrays["n"][fresh].sum()), "error_spent": 0.0}
+    names, options = header["outputs"], header["options"]
+    values = arrays["outputs"].reshape(-1, len(names))
+    # Release 0.2 took zeros and ones for bools, and gave each validation the whole chance of error.
+    binary = (np.isin(values, (0, 1)) | np.isnan(values)).all(axis=0) & (values > 0).any(axis=0)
+    tested = arrays["retired"].any() and "subject_to" in options
+    return header | {
+        "lengths": [None] * len(names),
+        "bools": [name for name, is_bool in zip(names, binary, strict=True) if is_bool],
+        "fresh_runs": int(arrays["n"][fresh].sum()),
+        "error_spent": float(tested * FIRST_LADDER * (1 - options.get("confidence", 0.95))),
+    }
 
 
 def _split(array: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:

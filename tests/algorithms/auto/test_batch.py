@@ -8,11 +8,11 @@ def posterior(mean, covariance, noise=0.1):
     return Posterior(jnp.array(mean), jnp.array(covariance)[None], jnp.full((1, len(mean)), noise))
 
 
-def choose(mean, covariance, size, noise=0.1, allowed=None, limits=(), pending=()):
+def choose(mean, covariance, size, noise=0.1, allowed=None, pending=()):
     allowed = jnp.ones(len(mean), bool) if allowed is None else jnp.array(allowed)
     same, pending = jnp.eye(len(mean), dtype=bool), jnp.array(pending, bool)
     objective = posterior(mean, covariance, noise)
-    chosen, real = choose_batch(objective, limits, allowed, same, size, jnp.array(True), pending)
+    chosen, real = choose_batch(objective, allowed, same, size, jnp.array(True), pending)
     return chosen[real].tolist()
 
 
@@ -40,20 +40,9 @@ def test_a_rival_whose_twin_is_out_can_wait():
     assert choose(*case, pending=[False]) == [0, 1] and choose(*case, pending=[True]) == [0, 2]
 
 
-def test_the_lead_meets_the_limit_and_the_next_is_cheaper_and_in_doubt():
-    # From cheap to dear: surely infeasible, in doubt, surely feasible, and in doubt but no gain.
-    limit = posterior([9.0, 0.5, -4.0, 0.0], np.eye(4))
-    assert choose([0.0, 1.0, 2.0, 3.0], 1e-6 * np.eye(4), 2, limits=[limit]) == [2, 1]
-
-
-def test_without_a_likely_point_the_most_hopeful_leads():
-    limit = posterior([9.0, 2.0, 4.0], np.eye(3))
-    assert choose([0.0, 5.0, 2.0], np.eye(3), 1, limits=[limit]) == [1]
-
-
 def test_many_twins_of_one_rival_do_not_outvote_a_far_one():
     covariance = np.zeros((22, 22))
     covariance[1:21, 1:21], covariance[21, 21] = 0.25, 1
     objective = posterior([0.0, *[0.1] * 20, 0.5], covariance)
     rest = jnp.ones(22, bool), jnp.eye(22, dtype=bool), 1, jnp.array(False), jnp.zeros(0, bool)
-    assert choose_batch(objective, (), *rest)[0].tolist() == [21]
+    assert choose_batch(objective, *rest)[0].tolist() == [21]

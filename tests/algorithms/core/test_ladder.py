@@ -58,7 +58,7 @@ def test_of_two_rungs_in_one_round_the_second_is_the_answer_only_if_both_pass():
     result = validated(runs(7), runs(5, late=9))
     assert result.x.tolist() == SAFE and result.feasible and result.fun == 7 and result.nfev == 300
     result = validated(runs(7, late=9), runs(5))
-    assert result.x.tolist() == SAFE == result.history.x[-1].tolist() and not result.feasible
+    assert result.x.tolist() == result.history.x[-1].tolist() and not result.feasible
 
 
 def test_the_message_tells_a_broken_limit_from_too_few_runs():

@@ -7,7 +7,7 @@ Wilson (1951), with a model of each output's whole distribution.
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from jaxquant._pytree import Leaf, PyTree, select, static
@@ -86,7 +86,8 @@ class LocalSearch(Algorithm):
         space, memory, first = self.task.space, state.memory, state.memory.steps == 0
         trust = self._with_the_runs(state)
         model = self._fit(trust, Runs.of(state.store), state.kinds)
-        plan = cheapest(space, model, rungs.sought(self.task, model), trust.stride(space), trust.x, key)
+        margin = rungs.sought(self.task, model)
+        plan = cheapest(space, model, margin, trust.stride(space), trust.x, key)
         points = memory.points + state.asked * jnp.count_nonzero(told.requests.n).astype(jnp.int32)
         steps = self.pacing.completes_round(points)
         memory = Memory(
@@ -96,8 +97,7 @@ class LocalSearch(Algorithm):
             steps=memory.steps + steps,
             points=jnp.where(steps, 0, points),
         )
-        objective = jax.tree.map(lambda leaf: leaf[None], model.objective)
-        loss, variance = predict(objective, model.at(space.to_unit(plan.x[None])))
+        loss, variance = predict(model.objective.rows(None), model.at(space.to_unit(plan.x[None])))
         return memory, Incumbent(plan.x, loss[0, 0], variance[0, 0], closes_iteration=steps)
 
     def finalists(self, state: State) -> Requests:
@@ -109,14 +109,13 @@ class LocalSearch(Algorithm):
     def models(self, state: State) -> list[tuple[ResponseSurface, Array]]:
         task, both = self.task, (state.memory.model, state.memory.overview)
         regions, points = tuple(each.region for each in both), task.space.to_unit(state.store.x)
-        fits = [jax.tree.map(lambda leaf: leaf[None], tuple(each.objective for each in both))]
-        for rows in task.element_slices:
-            fits.append(jax.tree.map(lambda a, rows=rows: a[rows], tuple(m.limits for m in both)))
         shared = regions, task.space.box, points, state.store.used, self.terms
-        return [
-            (ResponseSurface(each, *shared), jnp.asarray(goal.level)[None])
-            for each, goal in zip(fits, task.goals, strict=True)
-        ]
+        objective = both[0].objective.rows(None), both[1].objective.rows(None)
+        limits = both[0].limits, both[1].limits
+        surfaces = [ResponseSurface(objective, np.arange(1), *shared)]
+        surfaces += [ResponseSurface(limits, np.r_[rows], *shared) for rows in task.element_slices]
+        levels = [jnp.asarray(goal.level)[None] for goal in task.goals]
+        return list(zip(surfaces, levels, strict=True))
 
     def _fit(self, trust: TrustRegion, runs: Runs, kinds: Kinds) -> Model:
         return Model.of(self.task, self.terms, trust.region(self.task.space), runs, kinds)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxquant._pytree import PyTree, static
+from jaxquant.algorithms.auto.local.link import Link
 from jaxquant.algorithms.auto.local.regression import Design, Fit, fit_distribution, fit_mean
 from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.region import Region, lowest
@@ -19,7 +20,7 @@ from jaxquant.task.elements import RISKS, Elements
 from jaxquant.task.task import Task
 
 _WATCHED = 8
-_KNOWN_LEVEL = 0.9
+_KNOWN_LEVEL = 0.9  # keeps a plan on the safe side of the points nearest to the boundary
 _NOISIEST = 300.0  # log odds for one run, as of a chance of 1 in 100,000
 
 
@@ -69,7 +70,7 @@ class Model(PyTree):
     terms: Terms = static()
 
     @staticmethod
-    #JIT
+    @partial(jax.jit, static_argnums=1)  # so that its shapes and its uses share a trace
     def of(task: Task, terms: Terms, region: Region, runs: Runs, kinds: Kinds) -> "Model":
         unit = task.space.to_unit(runs.x)
         rows = terms.at(region, unit), terms.nearness(region, unit), runs.replications
@@ -84,10 +85,11 @@ class Model(PyTree):
             limits = lax.map(fit, elements)
         else:
             unlimited = task.objective.replace(threshold=jnp.full((), jnp.nan, task.dtype))
-            fits = lax.map(fit, jax.tree.map(jnp.append, _to_fit(Elements.of([unlimited]), kinds), elements))
-            objective, limits = (jax.tree.map(lambda a, i=i: a[i], fits) for i in (0, slice(1, None)))
-        boundary = jax.vmap(lambda link: link.index_at(jnp.zeros((), task.dtype)))(limits.link)
-        deviation = jax.vmap(lambda link, index: link.deviation(index))(limits.link, boundary)
+            first = _to_fit(Elements.of([unlimited]), kinds)
+            fits = lax.map(fit, jax.tree.map(jnp.append, first, elements))
+            objective, limits = fits.rows(0), fits.rows(slice(1, None))
+        boundary = jax.vmap(Link.index_at)(limits.link, jnp.zeros_like(limits.offset))
+        deviation = jax.vmap(Link.deviation)(limits.link, boundary)
         deviation = jnp.clip(jnp.nan_to_num(deviation, nan=1), 1, _NOISIEST)
         limits = limits.replace(
             least_variance=limits.least_variance * deviation**2, residuals=limits.residuals[:, :0]

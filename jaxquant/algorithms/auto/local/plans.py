@@ -29,15 +29,22 @@ class Margin(NamedTuple):
 
     @staticmethod
     def of(
-        model: Model, unit: Float[Array, " d"], runs: Array, error: Array, chance: Array, doubt: float
+        model: Model,
+        unit: Float[Array, " d"],
+        runs: Array,
+        error: Array,
+        chance: Array,
+        doubt: float,
     ) -> "Margin":
-        """For the `chance` that all limits pass, of which those that bind at `unit` share the risk."""
+        """For the `chance` that all limits pass, a risk that those that bind at `unit` share."""
         score = -ndtri(error)
         scores = model.slack(unit[None])[0] * jnp.sqrt(runs) / model.deviation
         binding = jnp.exp(-jnp.maximum(scores - 2 * score, 0) / score).sum()
         return Margin(runs, score, ndtri(chance ** (1 / jnp.maximum(binding, 1))), doubt)
 
-    def shortfall(self, model: Model, slack: Array, variance: Array | float) -> Float[Array, "q elements"]:
+    def shortfall(
+        self, model: Model, slack: Array, variance: Array | float
+    ) -> Float[Array, "q elements"]:
         """How much slack each element lacks, in log odds."""
         error = (model.deviation / jnp.sqrt(self.runs))[None]
         # The error of a rare event's count goes with the root of its chance.
@@ -66,7 +73,7 @@ def cheapest(
     before: Float[Array, " d"],
     key: Key[Array, ""],
 ) -> Plan:
-    """The model's best plan in the region, unless one that was run often is better by its own runs.
+    """The model's best plan in the region, or one that its own many runs show to be better.
 
     If no plan keeps the margin, it is the one that comes nearest, or else the plan `before`.
     """
@@ -83,12 +90,15 @@ def cheapest(
 
     x, relaxed = solve(judge, tolerance, space, region, key)
     # The plan before goes first, so that it stays if nothing is any nearer.
-    x, unit = (x := jnp.vstack([before, x])), space.to_unit(x)
+    x = jnp.vstack([before, x])
+    unit = space.to_unit(x)
     relaxed = jnp.vstack([region.centre if space.integer is None else relaxed[0], relaxed])
     cost, shortfall = judge(unit)
     modelled = plans(x, relaxed, cost, model.slack(unit), shortfall)
     slack = _by_own_runs(model)
-    shortfall = jnp.where(model.watched_runs[:, None] > 0, margin.shortfall(model, slack, 0), jnp.inf)
+    shortfall = jnp.where(
+        model.watched_runs[:, None] > 0, margin.shortfall(model, slack, 0), jnp.inf
+    )
     unit = space.to_unit(model.watched)
     watched = plans(model.watched, unit, watched_costs(space, model), slack, shortfall)
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), modelled, watched)

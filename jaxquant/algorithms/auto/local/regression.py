@@ -36,7 +36,7 @@ _CUT_RANKS = [int(_SAMPLE * NormalDist().cdf(score)) for score in np.linspace(-2
 _STEPS, _LONGEST_STEP = 10, 5.0  # of Newton's method, and in log odds
 _UNSEEN = 0.05  # runs that are taken to lie on each side of every cut, so that its odds are finite
 _INFINITE = 1e3  # an infinite loss counts as so many ranges of the finite ones
-_HARMLESS = 0.05
+_HARMLESS = 0.05  # of an objective's variation, which may stay unexplained however precise the runs
 _FLATTEST = 0.3  # of a cut's slope in the index
 _JITTER = 1e-5
 
@@ -84,12 +84,17 @@ class Fit(PyTree):
     offset: Float[Array, "*elements"]
     link: Link | None
 
+    def rows(self, rows: int | slice | Array | None) -> "Fit":
+        return jax.tree.map(lambda leaf: leaf[rows], self)
+
     def index(self, terms: Float[Array, "q terms"]) -> Float[Array, "q *elements"]:
         return _dot(terms, self.coefficients.T) - jnp.sum(self.middle * self.coefficients, -1)[None]
 
     def variance(self, terms: Float[Array, "q terms"]) -> Float[Array, "q *elements"]:
         """That of the index, as if the coefficients' errors were independent."""
-        spread = _dot(terms**2, self.variances.T) - 2 * _dot(terms, (self.variances * self.middle).T)
+        spread = _dot(terms**2, self.variances.T) - 2 * _dot(
+            terms, (self.variances * self.middle).T
+        )
         spread += jnp.sum(self.variances * self.middle**2, axis=-1)[None]
         return jnp.maximum(spread, 0) + self.least_variance[None]
 
@@ -126,7 +131,6 @@ def fit_mean(terms: Terms, design: Design, losses: Float[Array, " runs"]) -> Fit
     apart = (losses - origin - means.at[design.owner].get(mode="fill", fill_value=0)) / unit
     pure = jnp.sum(near * jnp.clip(apart, -_INFINITE, _INFINITE) ** 2, where=near > 0)
     pure /= jnp.maximum(weights.sum() - design.nearness.sum(), 1)
-    # However precise the runs, a small share of the variation may stay unexplained.
     pure += _HARMLESS**2 * jnp.maximum(design.runs, 1)
     ratio = _dot(design.nearness, residuals**2 * design.runs / pure) / design.nearness.sum()
     return Fit(
@@ -202,9 +206,9 @@ def fit_distribution(
     shares = above[design.watched] / jnp.maximum(runs[design.watched], 1)
     return Fit(
         coefficients=(slope * coefficients).at[: len(tilt)].add(lever * tilt),
-        variances=(slope**2 * variances[: len(middle)]).at[: len(tilt)].add(
-            lever**2 * variances[len(middle) :]
-        ),
+        variances=(slope**2 * variances[: len(middle)])
+        .at[: len(tilt)]
+        .add(lever**2 * variances[len(middle) :]),
         middle=middle + shift,
         least_variance=jnp.maximum(ratio, 1) / weights.sum(),
         own=jax.vmap(lambda chances: link.index_at(link.excess(chances)))(shares),

@@ -15,10 +15,12 @@ from jaxquant.task.task import Task
 
 
 def sought(task: Task, model: Model) -> Margin:
-    """The margin of the likely answer. The search tries what is in doubt, and does not shun it."""
-    runs, chance = jnp.asarray(task.validation_runs, task.dtype), tuning.SOUGHT
+    """The margin of the likely answer."""
+    runs, chance = jnp.asarray(task.validation_runs, task.dtype), tuning.RUNGS[tuning.SOUGHT][1]
     error = jnp.asarray(1 - task.confidence) / 2
-    return Margin.of(model, model.region.centre, runs, error, jnp.full_like(runs, chance), tuning.DOUBT)
+    return Margin.of(
+        model, model.region.centre, runs, error, jnp.full_like(runs, chance), tuning.DOUBT
+    )
 
 
 def next_rung(task: Task, model: Model, state: State) -> Requests:
@@ -36,7 +38,9 @@ def next_rung(task: Task, model: Model, state: State) -> Requests:
         share, chance = jnp.asarray(tuning.RUNGS, task.dtype)[number]
         runs = jnp.minimum(jnp.maximum(share * left, fewest), left)
         margin = Margin.of(model, space.to_unit(start), runs, error, chance, 1.0)
-        plan = cheapest(space, model, margin, region, start, search_key(state.key, 2 * state.rounds))
+        plan = cheapest(
+            space, model, margin, region, start, search_key(state.key, 2 * state.rounds)
+        )
         better = (plan.cost < to_beat) & (plan.violation <= 0)
         better = (better | ~ladder.passed.any()) & ~ladder.tested(plan.x[None])[0]
         needed = jnp.clip(jnp.nan_to_num(margin.runs_needed(model, plan.slack)), 1, left)

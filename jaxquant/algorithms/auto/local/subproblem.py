@@ -76,7 +76,9 @@ def _descend(
     changes = values(start[:1] + sides / 2) - values(start[:1])
     scale = jnp.linalg.norm(jnp.nan_to_num(changes), axis=0, keepdims=True)
     scale = jnp.where(scale > 0, scale, jnp.inf)
-    adam = optax.adam(optax.exponential_decay(_FIRST_STEP, _STEPS, _LAST_STEP / _FIRST_STEP), 0.7, 0.9)
+    adam = optax.adam(
+        optax.exponential_decay(_FIRST_STEP, _STEPS, _LAST_STEP / _FIRST_STEP), 0.7, 0.9
+    )
 
     def step(_: int, carry: tuple) -> tuple:
         local, multipliers, moments = carry

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxquant._pytree import PyTree, static
+from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.algorithms.auto.local.regression import Fit
 from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.region import Region
@@ -15,17 +15,20 @@ from jaxquant.task.space import Space
 class ResponseSurface(PyTree):
     """The last fit within its region, fading into the first, which saw the whole space.
 
-    Both `fits` have a first axis with a row for each element of the output.
+    Both `fits` have a first axis, whose `rows` are the elements of this output.
     """
 
     fits: tuple[Fit, Fit]
+    rows: Int[Leaf, " elements"]
     regions: tuple[Region, Region]
     space: Space
     points: Float[Array, "points d"]  # those of the residuals, in the unit cube
     used: Bool[Array, " points"]
     terms: Terms = static()
 
-    def predict(self, x: ArrayLike) -> tuple[Float[Array, "q elements"], Float[Array, "q elements"]]:
+    def predict(
+        self, x: ArrayLike
+    ) -> tuple[Float[Array, "q elements"], Float[Array, "q elements"]]:
         x = jnp.asarray(x, jnp.result_type(self.space.bounds))
         if x.ndim != 2 or x.shape[1] != self.space.dimension:
             raise ValueError(f"x must have shape (q, {self.space.dimension}), got {x.shape}")
@@ -39,7 +42,7 @@ class ResponseSurface(PyTree):
     @jax.jit
     def _predict(self, unit: Array) -> tuple[Array, Array]:
         near, far = (
-            predict(fit, self.terms.at(region, unit))
+            predict(fit.rows(self.rows), self.terms.at(region, unit))
             for fit, region in zip(self.fits, self.regions, strict=True)
         )
         share = self.terms.nearness(self.regions[0], unit)[:, None]

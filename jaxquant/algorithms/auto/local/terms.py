@@ -44,7 +44,10 @@ class Terms(NamedTuple):
 
     def squares(self, coefficients: Float[Array, "*fits terms"]) -> Float[Array, "*fits ordered"]:
         bowl = self.first_order
-        return coefficients[..., bowl + 1 : bowl + 1 + len(self.ordered)] + coefficients[..., bowl, None]
+        return (
+            coefficients[..., bowl + 1 : bowl + 1 + len(self.ordered)]
+            + coefficients[..., bowl, None]
+        )
 
     def at(self, region: Region, unit: Float[Array, "q d"]) -> Float[Array, "q terms"]:
         ordered = jnp.clip(region.local(unit)[:, self.ordered], -_FARTHEST, _FARTHEST)

@@ -86,8 +86,11 @@ class TrustRegion(PyTree):
         local = region.local(plan.relaxed[None])[0]
         pushed = jnp.sign(local) * (abs(local) > 0.95 * tuning.STRIDE)
         at_bound = jnp.where(local < 0, region.lower <= ends[0], region.upper >= ends[1])
-        again = jnp.where(at_bound, jnp.where(plan.violation > 0, tuning.SHRINK, factor), tuning.GROW)
-        radius = jnp.clip(radius * jnp.where(pushed * self.pushed > 0, again, factor), _SMALLEST, 0.5)
+        again = jnp.where(
+            at_bound, jnp.where(plan.violation > 0, tuning.SHRINK, factor), tuning.GROW
+        )
+        factor = jnp.where(pushed * self.pushed > 0, again, factor)
+        radius = jnp.clip(radius * factor, _SMALLEST, 0.5)
         if space.categorical is not None:
             anew = jnp.maximum(2 * widest, tuning.OTHER_CHOICES)
             radius = jnp.where(space.categorical, anew, radius)
@@ -107,7 +110,7 @@ def _excess_width(model: Model, plan: Plan, beyond_widest: Array) -> Float[Array
     spread = jnp.sqrt(rise**2 + jnp.sum(slopes**2, axis=1) / 3)
 
     def shares(effects: Array) -> Array:
-        return jnp.nan_to_num(abs(effects) / abs(effects).max(initial=0)) ** tuning.SHARE
+        return jnp.nan_to_num(abs(effects) / abs(effects).max(initial=0)) ** 0.5
 
     def excess(fit: Fit, spread: Array) -> Array:
         """What is wrong with the whole fit is laid on the sides that are seen to move it."""

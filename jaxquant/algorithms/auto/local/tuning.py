@@ -1,31 +1,29 @@
 """The tuned numbers of the search under limits, each with its reason."""
 
-# Rounds. A search has about so many, so that its region can cross the space and then shrink.
+# Rounds. A small budget still gets so many, so that the region can cross the space and then shrink.
 ROUNDS = 16
-GROWTH = 0.15  # a round adds this share to the runs so far, so late rounds refine and do not hurry
+GROWTH = 0.15  # a round adds this share to the runs so far, so that late rounds refine
 FIRST_SHARE = 1 / 150  # of the search, at least, for a round: it bounds the rounds of large budgets
-CENTRE_SHARE = 0.2  # of a round, for the current plan: it pins the model where the answer will be
+CENTRE_SHARE = 0.2  # of a round, for the current plan: it pins the fits where the answer will be
 
-# The trust region's side shrinks while a model bends or climbs more than this across it.
+# Priors of the regression.
+KIND = 2.0  # coefficients' worth of belief that one is like the others of its kind
+TILT = 0.03  # the first variance of a tilt: with less, a change of spread goes unseen
+
+# A side of the trust region shrinks while a fit exceeds one of these, and otherwise grows.
 CURVATURE = 4.0  # standard errors. A square term that is just visible leaves the cubic ones small
-STEEPNESS = 1.5  # log odds from the centre to the side; beyond, few runs fall near the boundary
-RESOLUTION = 0.02  # of an objective's slope: less curvature is harmless, however precise the runs
+MISFIT = 2.0  # standard errors, by which the points depart from the fit more than noise would
+SPREAD = 1.3  # log odds from the plan to a typical point; beyond, few runs fall near the boundary
+WIDEST, NARROWING = 0.15, 0.85  # the radius that a seen effect comes down to, and its fall a round
+SEEN = 5.0  # standard errors. A side with a weaker effect needs its width, to show any
+RESOLUTION = 0.02  # of a fit's slope: less curvature is harmless, and a smaller saving is none
+NEAR = 1.0  # log odds: a limit with more slack has no say in the region's size
 SHRINK, GROW = 0.6, 1.3  # the most in one round, so that the last round's runs still count
-NEAR = 1.0  # log odds: a limit with more slack at the plan has no say in the region's size
-OTHER_CHOICES = 0.3  # the least share of points that try another value of a choice
+STRIDE = 0.7  # of the way to a side, which a step may go
+OTHER_CHOICES = 0.3  # the least share of points that draw a choice anew
 
 # The rungs, from safe to bold: the share of the fresh runs left, and the chance to pass with it.
 RUNGS = (0.18, 0.95), (0.4, 0.85), (1.0, 0.75), (1.0, 0.4), (1.0, 0.15)
-LUCK = 2.5
-DOUBT = 0.5
-STRIDE = 0.7
-SPREAD = 1.3
-MISFIT = 2.0
-WIDEST = 0.15
-NARROWING = 0.85
-SOUGHT = 0.75  # the rung that the search itself aims at
-TRAVEL = 0.3
-TILT = 0.03
-KIND = 2.0
-SHARE = 0.5
-SEEN = 5.0
+SOUGHT = 2  # the rung that the search itself aims at
+DOUBT = 0.5  # of the fits' variance that the search heeds: with none, it chases their errors
+LUCK = 2.5  # standard errors that a point's own runs are discounted by, since the best is chosen
