@@ -27,6 +27,8 @@ from jaxquant.algorithms.gradient.pacing import (
     most_runs,
 )
 from jaxquant.algorithms.gradient.race import Racers
+from jaxquant.algorithms.gradient.rungs import next_rung
+from jaxquant.algorithms.gradient.slopes import Slopes
 from jaxquant.task.design import design
 
 ITERATIONS = 100  # each takes an equal share of the search
@@ -37,6 +39,7 @@ _FORGETTING, _MOST_FAULTS = 0.2, 0.3
 class Memory(PyTree):
     racers: Racers
     average: Average
+    slopes: Slopes
     guard: Guard
     faults: Float[Array, ""]  # the share of recent gradients that were not finite
 
@@ -50,7 +53,8 @@ class Gradient(Algorithm):
 
     def start(self, key: Key[Array, ""]) -> Memory:
         task, racers = self.task, Racers.blank(self.task, self._rows, len(self.x0))
-        return Memory(racers, Average.blank(task), Guard.blank(task), jnp.zeros((), task.dtype))
+        faults = jnp.zeros((), task.dtype)
+        return Memory(racers, Average.blank(task), Slopes.blank(task), Guard.blank(task), faults)
 
     def initial_design(self, key: Key[Array, ""]) -> Requests:
         """The racers start at `x0`, and at the points of a Latin hypercube."""
@@ -122,6 +126,12 @@ class Gradient(Algorithm):
         updated = lax.switch(state.asked * (1 + checking * (1 + zooming)), branches)
         return updated, self._incumbent(state, updated)
 
+    def finalists(self, state: State) -> Requests:
+        if not self.task.limits:
+            return super().finalists(state)
+        winner = jax.tree.map(lambda rows: rows[0], state.memory.racers.multipliers)
+        return next_rung(self.task, state, winner, state.memory.slopes)
+
     def _step(self, memory: Memory, told: Round, key: Array) -> Memory:
         """Move each racer on. Then rank them or, after the race, average the winner's path."""
         task, stage, seen = self.task, _stage(told.requests), Batches.of(self.task, told)
@@ -140,7 +150,13 @@ class Gradient(Algorithm):
         faulty = seen.faulty.sum() / jnp.maximum(jnp.sum(seen.faulty | seen.usable), 1)
         faults = memory.faults + _FORGETTING * (faulty.astype(task.dtype) - memory.faults)
         moved, average = lax.cond(racing, race, descend)
-        return Memory(moved, average, memory.guard, faults)
+        slopes = memory.slopes
+        if task.limits:
+            multipliers = memory.racers.multipliers
+            pull = (multipliers.step(task, seen, racing)[1] / multipliers.guess)[0]
+            added = slopes.add(pull, best.gradient, memory.average.share(best))
+            slopes = select(best.usable & ~racing, added, slopes)
+        return Memory(moved, average, slopes, memory.guard, faults)
 
     def _incumbent(self, state: State, memory: Memory) -> Incumbent:
         space, average = self.task.space, memory.average

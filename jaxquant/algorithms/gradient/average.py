@@ -32,9 +32,12 @@ class Average(PyTree):
         latest = self.replace(place=place, loss=batch.value[0], variance=variance, batch=batch.n)
         return select(batch.usable, latest, self)
 
+    def share(self, batch: Batches) -> Float[Array, ""]:
+        """The weight that a new batch has in the mean."""
+        return 1 - (self.runs.astype(self.loss.dtype) / (self.runs + batch.n)) ** _RECENCY
+
     def add(self, batch: Batches, overshot: Bool[Array, ""]) -> "Average":
-        runs, new = self.runs + batch.n, self.only(batch.place, batch)
-        share = 1 - (self.runs.astype(self.loss.dtype) / runs) ** _RECENCY
+        runs, new, share = self.runs + batch.n, self.only(batch.place, batch), self.share(batch)
         mixed = Average(
             self.place + share * (new.place - self.place),
             self.loss + share * (new.loss - self.loss),

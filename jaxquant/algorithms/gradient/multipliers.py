@@ -15,7 +15,7 @@ from jaxquant.task.task import Task
 _ASSURANCE = 2.5  # standard errors, beyond those that the test on fresh runs takes
 _RACING_FORGETTING, _FORGETTING = 0.5, 0.15
 _RACING_RISE, _RACING_FALL, _GAIN, _STIFFNESS = 0.8, 0.35, 0.12, 1.2
-_LEAST, _MOST = 0.03, 1e6  # of a multiplier's scale, in first guesses
+LEAST, _MOST = 0.03, 1e6  # of a multiplier's scale, in first guesses
 _STRONGEST = 4.0  # excess that counts, in usual ones
 _AVERAGED = 0.25  # about this share of the search's runs decides the answer
 
@@ -43,7 +43,7 @@ class Multipliers(PyTree):
 
         usual = jnp.where(racing | first, swing, self.swing)
         signal = jnp.clip(excess / jnp.where(usual > 0, usual, 1), -_STRONGEST, _STRONGEST)
-        scale = jnp.maximum(value, _LEAST * guess)
+        scale = jnp.maximum(value, LEAST * guess)
         pull = jnp.where(known, jnp.maximum(value + _STIFFNESS * scale * signal, 0), 0)
         # A racer has few steps to get back within its limits, so there it errs on the high side.
         gain = jnp.where(racing, jnp.where(signal > 0, _RACING_RISE, _RACING_FALL), _GAIN)
