@@ -1,8 +1,8 @@
 """The decisions for the ladder: the descent's answer, and then cheaper or safer ones near it.
 
 The descent aims well within the limits, so its answer usually passes on a part of the fresh runs.
-Each later rung is one more projected step on the Lagrangian, with lower multipliers after a pass
-and higher ones until then. The slopes and the slacks of all earlier rungs give its length.
+Each later rung is one more projected step on the Lagrangian, with no multipliers after a pass, and
+until then with doubled ones where slack is lacking. The slacks of earlier rungs give its length.
 """
 
 import jax.numpy as jnp
@@ -20,11 +20,9 @@ from jaxquant.algorithms.gradient.slopes import Slopes
 from jaxquant.task.space import Space
 from jaxquant.task.task import Task
 
-# Standard errors beyond those that the test takes. A cheaper rung that fails loses nothing, so it
-# is bold. A safer try that fails leaves no answer.
-_CHEAPER_ASSURANCE, _SAFER_ASSURANCE = 0.5, 1.5
-# Multipliers are halved or doubled. With more, a step would leave the bounds that hold the optimum.
-_FACTOR = 2.0
+# Standard errors beyond those that the test takes. A cheaper rung that fails loses nothing. A safer
+# try needs little more: it starts from a rung that was left for looking bad, perhaps by chance.
+_CHEAPER_ASSURANCE, _SAFER_ASSURANCE = 0.5, 0.75
 _SHORTEST, _LENGTHS = 1e-5, 64  # of the steps that are tried: each is a fifth longer than the last
 
 
@@ -57,7 +55,7 @@ def _stepped(
     # Slopes err too, so a safer try aims at least as far within a limit as the others were beyond.
     wanted = jnp.maximum(wanted, -measured)
 
-    change = slopes.pull * jnp.where(passed, 1 / _FACTOR - 1, (_FACTOR - 1) * (measured < wanted))
+    change = slopes.pull * jnp.where(passed, -1, measured < wanted)
     x = _steps(space, ladder.x[ladder.answer], slopes.gradient + change @ per_pull)
     moves = space.to_unit(x) - centre[None]
     spare = (measured - wanted)[None] - moves @ (per_pull / multipliers.guess[:, None]).T
@@ -66,10 +64,9 @@ def _stepped(
 
     # After a pass, the last step before one lacks slack. Until then, the first that lacks least.
     step = jnp.where(passed, jnp.maximum(jnp.argmax(lack > 0) - 1, 0), jnp.argmin(lack))
-    saves = (moves[step] - moves[0]) @ (slopes.gradient - slopes.pull @ per_pull) < 0
     # Where no limit holds the descent back, a step would only pass the objective's own minimum.
     binds = jnp.any(slopes.pull > LEAST)
-    return x[step], (step > 0) & (~passed | (saves & binds))
+    return x[step], (step > 0) & (~passed | binds)
 
 
 def _measured_slack(

@@ -9,8 +9,9 @@ from scipy import optimize, stats
 import jaxquant as jq
 from jaxquant.algorithms.gradient.slopes import Slopes
 
-KEYS = range(20)
-# The least cost is where both limits and the constraint bind, at about (0.5, 0.5, 0.5).
+KEYS = range(40)
+# With this ideal, both limits and the constraint bind at the optimum, which is (0.5, 0.5, 0.5).
+IDEAL = np.array([0.0, -0.2, 0.2])
 ALGORITHM = jq.gradient(
     [(0, 1)] * 3,
     objective=jq.Mean("cost"),
@@ -36,40 +37,50 @@ def meets_limits(x):
     return x[0] >= 0.5 and x[1] + x[2] >= 1
 
 
-def optimized(ideal, key, first_rung=None):
-    """The result, and the rungs. `first_rung` takes the place of the descent's answer."""
-    simulator, state = Partial(plant, jnp.array(ideal)), ALGORITHM.init(key)
-    while not ALGORITHM.searched(state):
-        state, _ = jq.step(ALGORITHM, simulator, state)
-    assert not state.ladder.begun
-    if first_rung is not None:
-        state = state.replace(incumbent=state.incumbent.replace(x=jnp.array(first_rung)))
-    while not ALGORITHM.done(state):
-        state, _ = jq.step(ALGORITHM, simulator, state)
-    rungs = np.asarray(state.ladder.x)[np.asarray(state.ladder.runs) > 0]
-    assert np.all(rungs[:, 2] <= rungs[:, 1] + 1e-6)
-    return ALGORITHM.result(state), rungs
+@jax.jit
+def final_state(ideal, key, first_rung):
+    def advance(state):
+        x = state.incumbent.x
+        x = jnp.where(ALGORITHM.searched(state) & ~jnp.isnan(first_rung), first_rung, x)
+        state = state.replace(incumbent=state.incumbent.replace(x=x))
+        return jq.step(ALGORITHM, Partial(plant, ideal), state)[0]
+
+    return jax.lax.while_loop(lambda state: ~ALGORITHM.done(state), advance, ALGORITHM.init(key))
 
 
-def test_later_rungs_are_cheaper_and_still_meet_the_limits():
-    ideal = [0.0, -0.2, 0.2]
-    found = [optimized(ideal, key) for key in KEYS]
-    shown = [(np.asarray(result.x), rungs[0]) for result, rungs in found if result.feasible]
-    assert len(shown) >= 17 and sum(not meets_limits(x) for x, _ in shown) <= 2
-    savings = np.array([np.sum((first - ideal) ** 2 - (x - ideal) ** 2) for x, first in shown])
-    assert savings.min() >= 0 and np.count_nonzero(savings) >= 6
+def optimized(ideal, key, first_rung=(np.nan,) * 3):
+    """The result and the ladder. `first_rung` takes the place of the descent's answer."""
+    state = final_state(jnp.array(ideal), jax.random.key(key), jnp.array(first_rung))
+    ladder = jax.device_get(state.ladder)
+    assert np.all(ladder.x[:, 2] <= ladder.x[:, 1] + 1e-6)
+    return jax.device_get(ALGORITHM.result(state)), ladder
+
+
+def test_after_a_pass_the_answer_gets_cheaper_and_still_meets_the_limits():
+    found = [optimized(IDEAL, key) for key in KEYS]
+    assert sum(result.feasible for result, _ in found) >= 0.85 * len(KEYS)
+    assert sum(result.feasible and not meets_limits(result.x) for result, _ in found) <= 4
+    savings = [
+        np.sum((ladder.x[0] - IDEAL) ** 2 - (result.x - IDEAL) ** 2)
+        for result, ladder in found
+        if ladder.passed[0]
+    ]
+    assert min(savings) >= 0 and np.count_nonzero(savings) >= len(savings) / 3
 
 
 def test_a_safer_try_follows_a_first_rung_that_breaks_a_limit():
-    found = [optimized([0.0, -0.2, 0.2], key, [0.54, 0.48, 0.48])[0] for key in KEYS]
-    assert sum(result.feasible and meets_limits(result.x) for result in found) >= 17
-    np.testing.assert_allclose(np.median([each.x for each in found], axis=0), 0.53, atol=0.03)
+    results, ladders = zip(
+        *(optimized(IDEAL, key, [0.54, 0.48, 0.48]) for key in KEYS), strict=True
+    )
+    assert not any(ladder.passed[0] for ladder in ladders)
+    assert sum(each.feasible and meets_limits(each.x) for each in results) >= 0.7 * len(KEYS)
+    np.testing.assert_allclose(np.median([each.x for each in results], axis=0), 0.53, atol=0.03)
 
 
 def test_limits_that_do_not_bind_leave_the_answer_at_the_minimum():
-    for key in KEYS[:5]:
-        result, rungs = optimized([0.8, 0.8, 0.7], key)
-        assert result.feasible and len(rungs) == 1
+    for key in KEYS[:10]:
+        result, ladder = optimized([0.8, 0.8, 0.7], key)
+        assert result.feasible and np.count_nonzero(ladder.runs) == 1
         np.testing.assert_allclose(result.x, [0.8, 0.8, 0.7], atol=0.02)
 
 
