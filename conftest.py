@@ -1,13 +1,21 @@
 """Settings for the tests and the docstring examples."""
 
+import functools
+import gc
+import inspect
+import numbers
 import os
 import sys
 import tempfile
-from typing import get_args
+import types
+from typing import Any, get_args
 
 import jax
+import jaxtyping
+import numpy as np
 import pytest
 from beartype import BeartypeConf, beartype
+from beartype.door import die_if_unbearable
 from hypothesis import settings
 from jaxtyping import AbstractArray, install_import_hook
 
@@ -15,10 +23,16 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time goes into compiling, not running.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):  # later releases have only the code generator that takes longer
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+    # Splitting a program for several threads is wasted work while every core has a worker.
+    flags = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
 SHIPPED_OPTIONS = {}
+# Traces are millions of objects that stay alive, and Python would look through them time and again.
+gc.set_threshold(200_000)
+
+KEYS_IN_A_SET, MOST_KEY_SETS = 10**6, 2_000  # so that a traced seed fits in 32 bits
+SEEDS = types.SimpleNamespace(shift=0)
+NUMERIC_TOWER = BeartypeConf(is_pep484_tower=True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -31,7 +45,7 @@ def checked(function):
     """
     hints = function.__annotations__.items()
     function.__annotations__ = {k: hint for k, hint in hints if k == "return" or has_shape(hint)}
-    return beartype(conf=BeartypeConf(is_pep484_tower=True))(function)
+    return beartype(conf=NUMERIC_TOWER)(function)
 
 
 def has_shape(hint):
@@ -39,9 +53,75 @@ def has_shape(hint):
     return is_array or any(map(has_shape, get_args(hint)))
 
 
+def jaxtyped_if_needed(function, jaxtyped=jaxtyping.jaxtyped, **options):
+    """Where there are no shapes to match, `checked`'s work takes a tenth of jaxtyping's time."""
+    hints = function.__annotations__ if inspect.isfunction(function) else {}
+    returned = hints.get("return", Any)
+    if not hints or isinstance(returned, str) or any(map(has_shape, hints.values())):
+        return jaxtyped(function, **options)
+
+    @functools.wraps(function)
+    def call(*arguments, **keywords):
+        die_if_unbearable(value := function(*arguments, **keywords), returned, conf=NUMERIC_TOWER)
+        return value
+
+    return function if returned is Any else call
+
+
 # Shapes are checked at run time here, and nowhere else. The hook imports its checker by name.
 sys.modules["shape_checks"] = sys.modules[__name__]
+jaxtyping.jaxtyped = lambda **options: functools.partial(jaxtyped_if_needed, **options)
 install_import_hook("jaxquant", "shape_checks.checked")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--other-keys",
+        type=sets_of_keys,
+        metavar="N[-M]",
+        help="give every seed another key, from set number N; or repeat each test for sets N to M",
+    )
+
+
+def sets_of_keys(text):
+    first, _, last = text.partition("-")
+    if not 0 <= int(first) <= int(last or first) <= MOST_KEY_SETS:
+        raise ValueError(text)
+    return list(range(int(first), int(last or first) + 1))
+
+
+def shift_seeds():
+    """Add `SEEDS.shift` to every whole number that JAX or the library makes a key of."""
+    from jaxquant._checks import as_key
+
+    def shifted_key(key):
+        is_array = isinstance(key, np.ndarray) and key.shape == () and key.dtype.kind in "iu"
+        # The library leaves the other kinds of seed to JAX.
+        is_seed = is_array or isinstance(key, numbers.Integral)
+        return as_key(int(key) + SEEDS.shift if is_seed else key)
+
+    def shifted(make):
+        return lambda seed, **options: make(seed + SEEDS.shift, **options)
+
+    jax.random.key, jax.random.PRNGKey = shifted(jax.random.key), shifted(jax.random.PRNGKey)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("jaxquant") and vars(module).get("as_key") is as_key:
+            module.as_key = shifted_key
+
+
+def pytest_generate_tests(metafunc):
+    sets = metafunc.config.getoption("other_keys") or []
+    if len(sets) > 1 and not metafunc.definition.get_closest_marker("own_keys"):
+        metafunc.parametrize("set_of_keys", sets, indirect=True, ids="keys{}".format)
+
+
+@pytest.fixture(autouse=True)
+def set_of_keys(request, monkeypatch):
+    if request.node.get_closest_marker("own_keys"):
+        monkeypatch.setattr(SEEDS, "shift", 0)
+    elif hasattr(request, "param"):
+        monkeypatch.setattr(SEEDS, "shift", request.param * KEYS_IN_A_SET)
+    return SEEDS.shift // KEYS_IN_A_SET
 
 
 def pytest_configure(config):
@@ -49,11 +129,18 @@ def pytest_configure(config):
 
     SHIPPED_OPTIONS.update(compiling.CPU_OPTIONS)
     compiling.CPU_OPTIONS["xla_backend_optimization_level"] = 0  # or it would undo the above
+    if sets := config.getoption("other_keys"):
+        SEEDS.shift = sets[0] * KEYS_IN_A_SET
+        shift_seeds()
     # The workers inherit the folder, so they share their programs, and never the user's own.
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXQUANT_CACHE"] = folder.name
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules, which no collection need look through
 
 
 @pytest.fixture

@@ -51,6 +51,13 @@ def assert_close(result, expected):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6), result, expected)
 
 
+def assert_best_tried(result, target):
+    """For a loss of 100 (x - target)² plus a standard normal, whichever points the toy drew."""
+    x, design, runs = (np.squeeze(each) for each in (result.x, result.design, result.replications))
+    least = np.where(runs >= 20, 100 * (design - target) ** 2, np.inf).min(axis=-1)
+    assert np.all(100 * (x - target) ** 2 < least + 3)  # over five deviations of the estimates' gap
+
+
 class Counted:
     """Counts a simulator's runs, and raises `error` in place of run number `fail_at`."""
 

@@ -23,6 +23,7 @@ def test_a_count_in_every_form(check):
         jax.eval_shape(lambda value: check("reps", value), 3)
 
 
+@pytest.mark.own_keys
 def test_all_64_bits_of_a_seed_count(precision):
     for seed in (2**63 + 5, np.uint64(2**63 + 5), np.array(2**63 + 5, np.uint64)):
         assert jax.random.key_data(as_key(seed)).tolist() == [2**31, 5]

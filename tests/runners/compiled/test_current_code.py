@@ -10,7 +10,7 @@ import pytest
 import jaxquant as jq
 from jaxquant.algorithms.core.compiling import for_compiling
 from jaxquant.runners.compiled.simulation import as_simulator, simulate
-from tests.simulators import LOSS, search
+from tests.simulators import LOSS, assert_best_tried, search
 
 
 def by_steps(algorithm, simulator, key):
@@ -32,8 +32,10 @@ def test_changed_data_is_seen_and_compiles_nothing(runner, compilations):
     compilations.clear()
     second = runner(search(), loss, 0)
     assert not compilations
-    assert np.allclose(first.x, 0.2, atol=0.15) and np.allclose(second.x, 0.8, atol=0.15)
-    assert np.all(np.asarray(first.fun) < 10) and np.all(np.asarray(second.fun) > 295)
+    for result, target, shift in (first, 0.2, 0), (second, 0.8, 300):
+        assert_best_tried(result := jax.device_get(result), target)
+        truth = 100 * (result.x[..., 0] - target) ** 2 + shift + 1.28
+        np.testing.assert_allclose(result.fun, truth, atol=1.2)
 
 
 def test_a_changed_constraint_is_seen_by_an_algorithm_that_was_built_before():
@@ -52,7 +54,8 @@ def test_a_changed_constraint_is_seen_by_an_algorithm_that_was_built_before():
 def test_budgets_in_one_bucket_share_their_program(compilations):
     jq.run(search(budget=503), LOSS, 0)
     compilations.clear()
-    assert jq.run(search(budget=777, validation_runs=99), LOSS, 0).nfev == 777 and not compilations
+    result = jq.run(search(budget=777, validation_runs=99), LOSS, 0)
+    assert not compilations and result.nfev == 777
 
 
 def test_ten_budgets_make_at_most_three_programs_of_auto():

@@ -8,19 +8,25 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 from tests.simulators import assert_close, one_by_one
 
+pytestmark = pytest.mark.own_keys  # those of the other processes
+
 PRELUDE = """
-import sys
+import gc, sys
+gc.disable()
 import jax, numpy as np
 
 configuration = dict(jax.config.values)
 import jaxquant as jq
 assert configuration.items() <= jax.config.values.items()
 
+from jaxquant.algorithms.core.compiling import CPU_OPTIONS
 from tests.simulators import LOSS, search
 jax.config.update("jax_disable_most_optimizations", True)
+CPU_OPTIONS["xla_backend_optimization_level"] = 0
 
 def save(path, results):
     np.savez(path, *jax.tree.leaves(results))

@@ -102,6 +102,7 @@ def test_the_record_is_enough_for_a_release_that_works_differently(path, rounds,
         assert_same((result.x, result.fun), (before.x, answer(study).result().fun))
 
 
+@pytest.mark.own_keys
 def test_the_version_1_file_opens_whole_and_finishes():
     # Never make this file again: it stands for the files that users already have. It holds added
     # runs, failed ones, outputs near 1e9, a round that is partly told, and a stale cache.
@@ -120,6 +121,7 @@ def test_the_version_1_file_opens_whole_and_finishes():
     assert abs(result.x[0] - 0.3) < 0.25 and abs(result.fun - 1e9 - 1.28) < 1
 
 
+@pytest.mark.own_keys
 def test_the_version_2_file_opens_whole_and_finishes():
     # Never make this file again either. It holds a named space, limits, an output that no measure
     # names, added runs, a raised budget, an abandoned request, and one that is still out.
@@ -283,6 +285,7 @@ jq.minimize(jq.external(counted), BOX, **TOY, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.own_keys  # those of the other process
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_the_work_of_a_process_killed_while_saving_ends_like_unbroken_work(path):
     command = [sys.executable, "-c", KILLED_WHILE_SAVING, path, study := path.with_name("other")]
