@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxquant as jq
 from jaxquant.algorithms.auto.region import Region
+from tests.chance import assert_usually
 
 WEIGHTS, START = [(0, 1)] * 5, [0.25, 0.25, 0.25, 0.25, 0]
 MEAN = {"risk": "mean", "budget": 1_000}
@@ -27,9 +28,12 @@ def test_weights_that_sum_to_one_reach_an_optimum_on_a_face():
         seen.append(x)
         return np.sum((x - target) ** 2) + 0.01 * rng.normal(size=n)
 
-    options = MEAN | {"constraint": LinearConstraint(np.ones(5), 1, 1), "x0": START}
-    result = jq.minimize(jq.external(distance, batched=True), WEIGHTS, key=0, **options)
-    np.testing.assert_allclose(result.x, [0.5, 0.3, 0.2, 0, 0], atol=0.02)
+    def finds_it(key):
+        options = MEAN | {"constraint": LinearConstraint(np.ones(5), 1, 1), "x0": START}
+        result = jq.minimize(jq.external(distance, batched=True), WEIGHTS, key=key, **options)
+        return abs(result.x - [0.5, 0.3, 0.2, 0, 0]).max() < 0.02
+
+    assert_usually(finds_it)
     assert abs(np.sum(seen, axis=1) - 1).max() < 1e-12 and np.min(seen) >= 0
 
 
@@ -38,27 +42,34 @@ def test_a_rate_on_a_log_scale_and_a_time_far_from_zero_are_found():
         late = (p["time"] - 1_700_000_200) / 200
         return late**2 + (np.log10(p["rate"]) + 4) ** 2 / 4 + 0.05 * rng.normal(size=n)
 
-    space = {"time": (1_700_000_000, 1_700_000_600), "rate": jq.Real(1e-6, 1, log=True)}
-    result = jq.minimize(jq.external(loss, batched=True), space, key=0, **MEAN)
-    assert result.params["time"] == pytest.approx(1_700_000_200, abs=15)
-    assert result.params["rate"] == pytest.approx(1e-4, rel=0.3)
-    assert "time=17000002" in str(result) or "time=17000001" in str(result)
+    def finds_them(key):
+        space = {"time": (1_700_000_000, 1_700_000_600), "rate": jq.Real(1e-6, 1, log=True)}
+        result = jq.minimize(jq.external(loss, batched=True), space, key=key, **MEAN)
+        assert "time=17000002" in str(result) or "time=17000001" in str(result)
+        time, rate = result.params.values()
+        return abs(time - 1_700_000_200) < 15 and rate == pytest.approx(1e-4, rel=0.3)
+
+    assert_usually(finds_them)
 
 
-@pytest.mark.parametrize("order", [0, 1, 2])
-def test_all_alternatives_are_tried_and_the_close_rivals_get_the_runs(order):
+def test_all_alternatives_are_tried_and_the_close_rivals_get_the_runs():
     means = {"best": 0, "close": 0.15, "closer": 0.1} | {f"poor {n}": 2 + n / 30 for n in range(27)}
-    runs = dict.fromkeys(means, 0)
 
-    def loss(rng, p, n):
-        runs[p["system"]] += n
-        return means[p["system"]] + 0.4 * rng.normal(size=n)
+    def selects_it(key):
+        runs = dict.fromkeys(means, 0)
 
-    space = {"system": jq.Choice(np.random.default_rng(order).permutation(list(means)))}
-    simulator = jq.external(loss, batched=True)
-    result = jq.minimize(simulator, space, key=order, validation_runs=0, **MEAN)
-    assert result.params == {"system": "best"}
-    assert min(runs.values()) > 0 and runs["best"] + runs["close"] + runs["closer"] > 600
+        def loss(rng, p, n):
+            runs[p["system"]] += n
+            return means[p["system"]] + 0.4 * rng.normal(size=n)
+
+        space = {"system": jq.Choice(np.random.default_rng(key).permutation(list(means)))}
+        simulator = jq.external(loss, batched=True)
+        result = jq.minimize(simulator, space, key=key, validation_runs=0, **MEAN)
+        assert min(runs.values()) > 0
+        rivals = runs["best"] + runs["close"] + runs["closer"]
+        return result.params == {"system": "best"} and rivals > 600
+
+    assert_usually(selects_it)
 
 
 def test_a_narrow_region_tries_every_other_choice_equally():

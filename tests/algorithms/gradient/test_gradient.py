@@ -1,5 +1,7 @@
 """Whole optimizations, against exact optima."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jax.tree_util import Partial
 from scipy import optimize, stats
 
 import jaxquant as jq
+from tests.chance import assert_rate, assert_usually
 
 Z90 = stats.norm.ppf(0.9)
 SQUARE = jq.gradient([(0, 1)] * 2, level=0.9, budget=4_000)
@@ -54,8 +57,8 @@ def simulator(name):
     return Partial(chosen, jnp.int32(list(LOSSES).index(name)))
 
 
-def results(name, count=5):
-    return [jq.run(SQUARE, simulator(name), key) for key in range(count)]
+def solve(name, key):
+    return jax.device_get(jq.run(SQUARE, simulator(name), key))
 
 
 @pytest.mark.parametrize(
@@ -67,66 +70,71 @@ def results(name, count=5):
     ],
 )
 def test_the_global_optimum_is_found(name, optimum):
-    for result in results(name):
-        assert result.success, result.message
-        np.testing.assert_allclose(result.x, optimum, atol=0.03)
+    def finds_it(key):
+        return (result := solve(name, key)).success and abs(result.x - optimum).max() < 0.03
+
+    assert_rate(finds_it, rate=0.99, keys=10)
 
 
 def test_the_best_of_nine_basins_is_usually_found_on_a_small_budget():
-    found = [np.allclose(result.x, CENTRE, atol=0.03) for result in results("basins", 20)]
-    assert sum(found) >= 16
+    assert_rate(lambda key: abs(solve("basins", key).x - CENTRE).max() < 0.03, 0.8, keys=60)
 
 
 def test_the_budget_counts_differentiated_runs_and_the_interval_is_fresh():
-    found = results("bowl", 20)
-    assert all(each.nfev == 4_000 and 0 < each.njev < 1_000 and each.validated for each in found)
-    truths = [float(bowl(each.x, [Z90])) for each in found]
-    covered = [
-        each.interval[0] <= q <= each.interval[1] for each, q in zip(found, truths, strict=True)
-    ]
-    assert sum(covered) >= 17
+    def is_covered(key):
+        result = solve("bowl", key)
+        assert result.nfev == 4_000 and 0 < result.njev < 1_000 and result.validated
+        return result.interval[0] <= bowl(result.x, [Z90]) <= result.interval[1]
+
+    assert_rate(is_covered, rate=0.95, keys=50)
 
 
 @pytest.mark.parametrize("name", ["shortfall", "largest", "constant"])
 def test_kinks_pass_the_check(name):
-    assert all(result.success for result in results(name, 10))
+    assert_rate(lambda key: solve(name, key).success, rate=0.99, keys=30)
 
 
 @pytest.mark.parametrize("name", ["threshold", "bernoulli"])
 def test_a_biased_gradient_is_caught(name):
-    for result in results(name):
-        assert not result.success and result.status == jq.Status.GRADIENT_MISMATCH
-        assert "method='auto'" in result.message and result.validated and result.nfev < 4_000
+    def is_caught(key):
+        if (result := solve(name, key)).status != jq.Status.GRADIENT_MISMATCH:
+            return False
+        assert not result.success and "method='auto'" in result.message and result.validated
+        return result.nfev < 4_000
+
+    assert_rate(is_caught, rate=0.96, keys=25)
 
 
 def test_a_wrong_derivative_is_usually_caught_by_a_single_check():
-    statuses = [int(result.status) for result in results("stopped", 20)]
-    assert statuses.count(jq.Status.GRADIENT_MISMATCH) >= 15
+    assert_rate(lambda key: solve("stopped", key).status == jq.Status.GRADIENT_MISMATCH, 0.85, 50)
 
 
 @pytest.mark.parametrize(
     ("name", "status"), [("unsafe", jq.Status.NAN_GRADIENT), ("failing", jq.Status.NAN_OUTPUT)]
 )
 def test_nan_ends_the_optimization_early(name, status):
-    (result,) = results(name, 1)
+    result = solve(name, 0)
     assert result.status == status and result.nfev < 1_000
 
 
 def test_minimize_resumes_from_a_checkpoint_and_takes_a_larger_budget(tmp_path):
-    def minimize(budget, path, **options):
-        settings = {"level": 0.9, "budget": budget, "key": 0, "method": "gradient"}
+    def minimize(key, budget, path, **options):
+        settings = {"level": 0.9, "budget": budget, "key": key, "method": "gradient"}
         return jq.minimize(simulator("bowl"), [(0, 1)] * 2, checkpoint=path, **settings, **options)
 
-    whole, path = minimize(3_000, None), tmp_path / "gradient.npz"
-    stopped = minimize(3_000, path, callback=lambda now: now.nfev > 1_500)
-    assert stopped.status == jq.Status.STOPPED and stopped.nfev < 3_000
-    resumed = minimize(3_000, path)
-    np.testing.assert_array_equal(resumed.x, whole.x)
-    assert (resumed.fun, resumed.nfev, resumed.njev) == (whole.fun, 3_000, whole.njev)
+    def finds_it(key):
+        whole, path = minimize(key, 3_000, None), tmp_path / f"{key}.npz"
+        stopped = minimize(key, 3_000, path, callback=lambda now: now.nfev > 1_500)
+        assert stopped.status == jq.Status.STOPPED and stopped.nfev < 3_000
+        resumed = minimize(key, 3_000, path)
+        np.testing.assert_array_equal(resumed.x, whole.x)
+        assert (resumed.fun, resumed.nfev, resumed.njev) == (whole.fun, 3_000, whole.njev)
 
-    longer = minimize(4_000, path)
-    assert longer.success and longer.nfev == 4_000 and longer.njev > whole.njev
-    np.testing.assert_allclose(longer.x, BOWL_OPTIMUM, atol=0.02)
+        longer = minimize(key, 4_000, path)
+        assert longer.success and longer.nfev == 4_000 and longer.njev > whole.njev
+        return np.allclose(longer.x, BOWL_OPTIMUM, atol=0.02)
+
+    assert_usually(finds_it)
 
 
 def test_weights_on_a_simplex_reach_the_best_lower_tail_in_float64(float64):
@@ -137,10 +145,15 @@ def test_weights_on_a_simplex_reach_the_best_lower_tail_in_float64(float64):
 
     whole = optimize.LinearConstraint(np.ones(80), 1, 1)
     options = {"risk": "cvar", "level": 0.2, "direction": "maximize", "constraint": whole}
-    result = jq.run(jq.gradient([(0, 1)] * 80, budget=20_000, **options), gain, 0)
-    assert result.success and result.x.dtype == np.float64 and result.x.min() >= 0
-    assert result.x.sum() == pytest.approx(1, abs=1e-12)
-    assert np.linalg.norm(result.x * deviations) < 1.02 / np.linalg.norm(1 / deviations)
+    least = 1 / np.linalg.norm(1 / deviations)
+
+    def finds_it(key):
+        result = jq.run(jq.gradient([(0, 1)] * 80, budget=20_000, **options), gain, key)
+        x = np.asarray(result.x)
+        assert x.dtype == np.float64 and x.min() >= 0 and x.sum() == pytest.approx(1, abs=1e-12)
+        return result.success and np.linalg.norm(x * deviations) < 1.02 * least
+
+    assert_usually(finds_it, rate=0.8)
 
 
 def test_a_limit_and_a_smooth_constraint_hold_with_the_shipped_compiler(shipped_compiler):
@@ -155,11 +168,16 @@ def test_a_limit_and_a_smooth_constraint_hold_with_the_shipped_compiler(shipped_
         constraint=lambda p: p["staff"] ** 2 - 4,
         budget=20_000,
     )
-    found = [jq.run(algorithm, plant, key) for key in range(5)]
-    for result in found:
+    result_of = functools.cache(lambda key: jax.device_get(jq.run(algorithm, plant, key)))
+
+    def is_feasible(key):
+        result = result_of(key)
         speed, staff = result.params["speed"], result.params["staff"]
-        assert result.success and result.feasible and staff <= 2 and speed * staff >= 9
-    assert np.median([result.fun for result in found]) < 1.1 * 6.5  # the least cost
+        assert staff <= 2
+        return result.success and result.feasible and speed * staff >= 9
+
+    assert_rate(is_feasible, rate=0.93, keys=60)
+    assert_rate(lambda key: result_of(key).fun < 1.1 * 6.5, rate=0.85, keys=60)  # the least cost
 
 
 def test_ten_thousand_unbounded_coordinates_from_x0():

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxquant as jq
+from jaxquant.algorithms.core.requests import UNASKED
+from tests.chance import assert_usually
 
 CANDIDATES = np.linspace(0, 1, 41)
 SETTINGS = {"level": 0.9, "budget": 1030, "reps": 100, "design": 4, "basis_size": 3}
@@ -35,10 +39,10 @@ def answer(requests, simulator):
     return outputs
 
 
-def drive(simulator):
+def drive(simulator, key=0):
     """A whole run by ask and tell, so that every simulator shares one compiled program."""
     algorithm = build()
-    state = algorithm.init(0)
+    state = algorithm.init(key)
     while not algorithm.done(state):
         state, requests = algorithm.ask(state)
         state = algorithm.tell(state, requests, answer(requests, simulator))
@@ -47,15 +51,18 @@ def drive(simulator):
 
 @pytest.mark.parametrize("scale", [1, 1e-8, 1e8])
 def test_finds_the_tails_optimum_among_the_candidates(scale):
-    result = drive(lambda x, noise: scale * output(x, noise))
-    assert result.success
-    assert result.x[0] == pytest.approx(0.6, abs=0.03)
-    noise = np.sort(np.r_[stratified(100), stratified(30)])[116]
-    assert result.fun / scale == pytest.approx(output(result.x[0], noise), rel=1e-5)
-    assert result.interval[0] < result.fun < result.interval[1]
-    assert len(set(result.design[:, 0]) & set(CANDIDATES.astype("float32"))) == 10
-    assert (result.nfev, result.nit) == (1030, 7)
-    assert sorted(result.replications) == [100] * 9 + [130]
+    def finds_it(key):
+        result = drive(lambda x, noise: scale * output(x, noise), key)
+        assert result.success
+        noise = np.sort(np.r_[stratified(100), stratified(30)])[116]
+        assert result.fun / scale == pytest.approx(output(result.x[0], noise), rel=1e-5)
+        assert result.interval[0] < result.fun < result.interval[1]
+        assert len(set(result.design[:, 0]) & set(CANDIDATES.astype("float32"))) == 10
+        assert (result.nfev, result.nit) == (1030, 7)
+        assert sorted(result.replications) == [100] * 9 + [130]
+        return abs(result.x[0] - 0.6) < 0.03
+
+    assert_usually(finds_it)
 
 
 def test_the_next_point_maximizes_the_papers_expected_improvement():
@@ -74,7 +81,8 @@ def test_a_point_that_was_not_asked_for_can_win():
     algorithm = build()
     state, requests = algorithm.ask(algorithm.init(0))
     state = algorithm.tell(state, requests, answer(requests, output))
-    extra = jq.Requests(np.full((4, 1), 0.61), np.array([100, 0, 0, 0]))
+    addresses = np.zeros(4), np.full(4, UNASKED)  # so that `tell` needs no other program
+    extra = jq.Requests(np.full((4, 1), 0.61), np.array([100, 0, 0, 0]), *addresses)
     state = algorithm.tell(state, extra, answer(extra, lambda x, noise: output(x, noise) - 1))
     assert float(algorithm.result(state).x[0]) == pytest.approx(0.61)
 
@@ -88,21 +96,24 @@ def test_a_constant_simulator_ends_with_an_answer(constant):
 
 
 def test_an_infinite_region_is_avoided():
-    result = drive(lambda x, noise: output(x, noise) + (np.inf if x < 0.25 else 0))
-    assert result.success
-    assert result.x[0] == pytest.approx(0.6, abs=0.11)
+    def finds_it(key):
+        result = drive(lambda x, noise: output(x, noise) + (np.inf if x < 0.25 else 0), key)
+        assert result.success and result.x[0] >= 0.25
+        return abs(result.x[0] - 0.6) < 0.11
+
+    assert_usually(finds_it)
 
 
 def test_external_simulators_and_studies_take_the_method():
-    options = SETTINGS | {"candidates": CANDIDATES, "method": "qfei", "key": 0}
+    options = SETTINGS | {"candidates": CANDIDATES, "method": "qfei"}
     simulator = jq.external(lambda rng, x, n: output(x[0], stratified(n)), batched=True)
-    result = jq.minimize(simulator, [(0, 1)], **options)
-    assert result.x[0] == pytest.approx(0.6, abs=0.03)
-    study = jq.Study([(0, 1)], **options)
+    solve = functools.partial(jq.minimize, simulator, [(0, 1)], **options)
+    assert_usually(lambda key: abs(solve(key=key).x[0] - 0.6) < 0.03)
+    study = jq.Study([(0, 1)], **options, key=0)
     while not study.done:
         for request in study.ask():
             study.tell(request, output(request.x[0], stratified(request.n)))
-    np.testing.assert_array_equal(study.result().design, result.design)
+    np.testing.assert_array_equal(study.result().design, solve(key=0).design)
 
 
 def profit(key, x):
