@@ -19,7 +19,7 @@ class Unsendable(Exception):
 
 def sometimes_raises(rng, x):
     output = one_run(rng, x)
-    if rng.random() < 0.01:
+    if rng.random() < 0.03:
         raise Unsendable("overflow", "buffer 7")
     return output
 
@@ -28,14 +28,14 @@ def process_id(rng, x):
     return os.getpid()
 
 
-def dies_above(rng, x):
-    if x[0] > 0.8 and rng.random() < 0.1:
+def dies_from(edge, rng, x):
+    if x[0] >= edge and rng.random() < 0.4:
         os._exit(1)
     return one_run(rng, x)
 
 
-def fails_above(rng, x):
-    return None if x[0] > 0.8 and rng.random() < 0.1 else one_run(rng, x)
+def fails_from(edge, rng, x):
+    return None if x[0] >= edge and rng.random() < 0.4 else one_run(rng, x)
 
 
 def leaves_a_mark(folder, rng, x):

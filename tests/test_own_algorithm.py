@@ -15,7 +15,7 @@ Search, BOX = EXAMPLE["ShrinkingSearch"], [(0, 10), (-5, 5)]
 
 def test_it_finds_the_optimum_and_inherits_the_budget_and_validation():
     algorithm = Search.create(BOX, level=0.9, budget=4_000, radius=0.4)
-    results = jq.replicate(algorithm, EXAMPLE["loss"], key=0, runs=100)
+    results = jq.replicate(algorithm, EXAMPLE["loss"], key=0, runs=400)
     regret = np.sum((np.asarray(results.x) - [[3, -1]]) ** 2, axis=1)
     truth = regret + 0.2 * stats.norm.ppf(0.9)
     lower, upper = np.asarray(results.interval).T

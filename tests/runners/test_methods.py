@@ -1,5 +1,6 @@
 """The real algorithms behind `external` and `Study`."""
 
+import functools
 import re
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS, build
+from tests.chance import assert_usually
 from tests.external_simulators import many_runs
 from tests.simulators import BOX, LOSS, Counted, answer, assert_same
 
@@ -29,16 +31,36 @@ def arguments(method):
     return SHARED | OPTIONS[method] | {"method": method}
 
 
-def solve(method, simulator=many_runs):
-    return jq.minimize(jq.external(simulator, batched=True), BOX, **arguments(method))
+def solve(method, simulator=many_runs, key=0):
+    options = arguments(method) | {"key": key}
+    return jq.minimize(jq.external(simulator, batched=True), BOX, **options)
+
+
+@each_method
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_the_optimum_is_found_and_covered_also_near_1e9_in_float32(method, offset):
+    @functools.cache
+    def result_of(key):
+        return solve(method, lambda rng, x, n: offset + many_runs(rng, x, n), key)
+
+    def is_covered(key):
+        (lower, upper), (x,) = result_of(key).interval, result_of(key).x
+        return lower < offset + 10 * (x - 0.3) ** 2 + 1.2816 < upper
+
+    def is_resolved(key):
+        result = result_of(key)
+        predicted = result.surface.predict(result.x[None])[0][0, -1]
+        return np.ptp(result.interval) < 2 and abs(predicted - result.fun) < 1
+
+    assert_usually(lambda key: abs(result_of(key).x[0] - 0.3) < 0.2)
+    assert_usually(is_covered)
+    assert_usually(is_resolved)
 
 
 @each_method
 def test_external_and_a_study_restored_from_its_record_agree(method, tmp_path):
     result = solve(method, counted := Counted(many_runs))
     assert result.success and counted.runs == result.nfev == 640
-    assert abs(result.x[0] - 0.3) < 0.2
-    assert result.interval[0] < 10 * (result.x[0] - 0.3) ** 2 + 1.2816 < result.interval[1]
 
     answer(jq.Study(BOX, **arguments(method)), 3).save(path := tmp_path / "study.npz")
     functions = {name: value for name, value in OPTIONS[method].items() if callable(value)}
@@ -68,20 +90,18 @@ def test_auto_gives_all_points_the_same_random_numbers_and_keeps_its_constraint(
 
 
 @each_method
-def test_float32_resolves_outputs_near_1e9(method):
-    result = solve(method, lambda rng, x, n: 1e9 + many_runs(rng, x, n))
-    assert abs(result.x[0] - 0.3) < 0.2
-    assert result.interval[0] < 1e9 + 10 * (result.x[0] - 0.3) ** 2 + 1.2816 < result.interval[1]
-    assert np.ptp(result.interval) < 2
-    assert abs(result.surface.predict(result.x[None])[0][0, -1] - result.fun) < 1
-
-
-@each_method
 @pytest.mark.parametrize("bad", [np.inf, None])
 def test_a_part_of_the_box_that_is_infinite_or_fails_is_avoided(method, bad):
-    result = solve(method, lambda rng, x, n: [bad] * n if x[0] > 0.6 else many_runs(rng, x, n))
-    assert result.success and abs(result.x[0] - 0.3) < 0.2
-    assert result.replications[result.design[:, 0] > 0.6].sum() < 0.4 * 580
+    def simulator(rng, x, n):
+        return [bad] * n if x[0] > 0.6 else many_runs(rng, x, n)
+
+    def avoids(key):
+        result = solve(method, simulator, key)
+        assert result.success and result.x[0] <= 0.6
+        wasted = result.replications[result.design[:, 0] > 0.6].sum()
+        return abs(result.x[0] - 0.3) < 0.2 and wasted < 0.4 * 580
+
+    assert_usually(avoids)
 
 
 @pytest.mark.parametrize("method", list(METHODS))

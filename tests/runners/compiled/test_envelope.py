@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxquant as jq
+from tests.chance import assert_usually
 from tests.toy import random_search
 
 
@@ -16,9 +17,9 @@ def loss(data, key, x):
     return (x[0] - data["centre"]) ** 2 + data["spread"] * x[0] * jax.random.normal(key)
 
 
-def slopes(algorithm, simulator=loss):
+def slopes(algorithm, simulator=loss, key=0):
     def optimum(data):
-        result = jq.run(algorithm, Partial(simulator, data), 0)
+        result = jq.run(algorithm, Partial(simulator, data), key)
         return result.fun, result.x[0]
 
     return jax.grad(optimum, has_aux=True)({"centre": jnp.float32(2), "spread": jnp.float32(1)})
@@ -26,14 +27,15 @@ def slopes(algorithm, simulator=loss):
 
 def test_the_optimal_quantile_has_the_exact_derivative():
     algorithm = jq.gradient([(0, 3)], level=0.9, budget=20_000, validation_runs=5_000)
-    found, z = slopes(algorithm)[0], stats.norm.ppf(0.9)
+    z = stats.norm.ppf(0.9)
     # The optimal value is centre spread z - (spread z)² / 4.
-    np.testing.assert_allclose([found["centre"], found["spread"]], [z, 2 * z - z**2 / 2], rtol=0.05)
+    exact = pytest.approx({"centre": z, "spread": 2 * z - z**2 / 2}, rel=0.05)
+    assert_usually(lambda key: jax.tree.map(float, slopes(algorithm, key=key)[0]) == exact, 0.8)
 
 
 def test_any_algorithm_gives_the_slope_at_its_answer_also_when_it_maximizes():
-    options = {"risk": "cvar", "level": 0.2, "direction": "maximize", "validation_runs": 3_000}
-    algorithm = random_search([(1, 3)], budget=3_300, **options)
+    options = {"risk": "cvar", "level": 0.2, "direction": "maximize", "validation_runs": 8_000}
+    algorithm = random_search([(1, 3)], budget=8_300, **options)
     found, x = slopes(algorithm, lambda *arguments: -loss(*arguments))
     tail = stats.norm.pdf(stats.norm.ppf(0.8)) / 0.2
     np.testing.assert_allclose(found["centre"], 2 * (x - 2), rtol=1e-4)

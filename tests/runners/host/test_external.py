@@ -86,7 +86,7 @@ def test_a_failed_run_is_named_and_the_finished_runs_are_kept(bad):
 
     def fragile(rng, x):
         output = one_run(rng, x)
-        if rng.random() > 0.01:
+        if rng.random() > 0.03 or len(finished) < 50:
             finished.append(output)
             return output
         if isinstance(bad, Exception):
@@ -107,10 +107,10 @@ def test_a_failed_run_is_named_and_the_finished_runs_are_kept(bad):
 @pytest.mark.parametrize(("optimize", "worst"), [(jq.minimize, np.inf), (jq.maximize, -np.inf)])
 def test_failures_can_count_as_the_worst_loss(optimize, worst):
     def outcome(failed):
-        simulator = jq.external(
-            lambda rng, x: failed() if rng.random() < x[0] / 3 else rng.normal()
-        )
-        return optimize(simulator, BOX, **TOY, on_failure="worst")
+        def loss(rng, x):  # failures reach the level only on the right
+            return failed() if rng.random() < (0.7 if x[0] > 0.6 else 0.01) else rng.normal()
+
+        return optimize(jq.external(loss), BOX, **TOY, on_failure="worst")
 
     assert_same(outcome(lambda: 1 / 0), outcome(lambda: worst))
 

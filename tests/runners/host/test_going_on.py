@@ -10,6 +10,7 @@ import pytest
 
 import jaxquant as jq
 from jaxquant.runners.host import calls, deadline, optimize
+from tests.chance import assert_usually
 from tests.external_simulators import many_runs, one_run
 from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_same
 
@@ -198,6 +199,44 @@ def test_a_time_limit_ends_with_a_validated_answer_and_a_later_call_goes_on(cloc
     assert result.nfev == clock.now and jq.Study.load(path).done
     assert_same(jq.Study.load(path).result().interval, result.interval)
     assert jq.minimize(clock.simulator, BOX, **TOY, checkpoint=path).nfev == 503 == clock.now
+
+
+# The two problems of auto have the shapes of the README's first two, and share their programs.
+@pytest.mark.parametrize("timeout", [150, 1_500])  # the first is too short for the usual design
+def test_auto_ends_in_time_with_a_validated_answer_near_the_optimum(clock, timeout):
+    def finds_it(key):
+        clock.now = 0
+        problem = {"level": 0.95, "budget": 4_000, "key": key}
+        result = jq.minimize(clock.simulator, BOX, **problem, timeout=timeout)
+        assert result.success and result.validated
+        assert 0.8 * timeout < result.nfev == clock.now <= timeout
+        return abs(result.x[0] - 0.3) < 0.19  # nearer than the middle of the box
+
+    assert_usually(finds_it)
+
+
+def test_auto_ends_in_time_with_a_limit_shown_to_hold(clock):
+    def workshop(rng, plan):
+        clock.now += 1
+        output = plan["machines"] * plan["speed"]
+        return {"cost": output, "hours": rng.uniform(100, 200) / output}
+
+    def shows_it(key):
+        clock.now = 0
+        result = jq.minimize(
+            jq.external(workshop),
+            {"machines": jq.Integer(1, 20), "speed": (0.5, 3)},
+            objective=jq.Mean("cost"),
+            subject_to=[jq.Quantile("hours", 0.95) <= 8],
+            budget=4_000,
+            key=key,
+            timeout=1_500,
+        )
+        assert result.validated and 0.8 * 1_500 < result.nfev == clock.now <= 1_500
+        least = 195 / 8
+        return result.success and result.feasible and least <= result.fun < 1.25 * least
+
+    assert_usually(shows_it)
 
 
 def test_a_slow_first_run_does_not_end_the_search(clock):

@@ -19,7 +19,7 @@ import pytest
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners.host import saving
-from tests.external_simulators import dies_above, fails_above, leaves_a_mark, many_runs, one_run
+from tests.external_simulators import dies_from, fails_from, leaves_a_mark, many_runs, one_run
 from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_same
 from tests.toy import random_search
 
@@ -125,17 +125,19 @@ def test_a_request_whose_point_was_changed_is_refused():
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_worker_that_dies_is_named_and_can_count_as_a_failure(path):
+    edge = solve(one_run).design.max()  # the toy tries the same points whatever they return
+    dies, fails = functools.partial(dies_from, edge), functools.partial(fails_from, edge)
     context = multiprocessing.get_context("fork" if os.name == "posix" else "spawn")
     with ProcessPoolExecutor(2, context) as pool, pytest.raises(jq.SimulationError) as caught:
-        solve(dies_above, pool, checkpoint=path)
+        solve(dies, pool, checkpoint=path)
     assert "ended its worker" in str(caught.value) and caught.value.result.nfev == saved_runs(path)
     with pytest.raises(jq.SimulationError) as serial:
-        solve(fails_above)
+        solve(fails)
     named = caught.value.__notes__[0]
     assert f"x={serial.value.x.tolist()}" in named
     with ProcessPoolExecutor(2, context) as pool:
-        result = solve(dies_above, pool, checkpoint=path, on_failure="worst")
-    assert_same(result, solve(fails_above, on_failure="worst"))
+        result = solve(dies, pool, checkpoint=path, on_failure="worst")
+    assert_same(result, solve(fails, on_failure="worst"))
 
 
 def test_a_loky_pool_is_replaced_when_a_worker_dies(tmp_path):

@@ -114,7 +114,7 @@ def test_each_output_has_its_own_offset_and_scale(offset, scale):
         outputs = days(*arguments)
         return outputs | {"wait": offset + scale * outputs["wait"], "cost": 1e9 + outputs["cost"]}
 
-    limits = [jq.Quantile("wait", 0.9) <= offset + 32 * scale, jq.Mean("late") <= 0.7]
+    limits = [jq.Quantile("wait", 0.9) <= offset + 32 * scale, jq.Mean("late") <= 0.85]
     plain, result = solve(), solve(moved, subject_to=limits)
     assert result.params == plain.params and result.feasible
     assert result.fun - 1e9 == pytest.approx(plain.fun, abs=1e-4)

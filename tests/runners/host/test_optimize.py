@@ -17,9 +17,9 @@ either_kind = pytest.mark.parametrize(
 )
 
 
-def rarely_nan(key, x):
+def sometimes_nan(spared, key, x):
     normal = jax.random.normal(key)
-    return jnp.where(normal > 2.3, jnp.nan, x[0] + normal)
+    return jnp.where((normal > 1.8) & (x[0] != spared).all(), jnp.nan, x[0] + normal)
 
 
 def test_minimize_gives_what_run_gives():
@@ -52,16 +52,21 @@ def test_an_external_simulator_compiles_nothing_again(compilations):
 
 @pytest.mark.parametrize(
     "simulator",
-    [lambda key, x: x[0] + jax.random.uniform(key), jq.external(lambda r, x: x[0] + r.random())],
+    [
+        lambda key, x: x[0] + jax.random.uniform(key) / 100,
+        jq.external(lambda rng, x: x[0] + rng.random() / 100),
+    ],
     ids=["jax", "external"],
 )
 def test_maximize_keeps_the_sign_of_the_output(simulator):
     result = jq.maximize(simulator, BOX, **TOY, on_failure="worst")
-    assert result.x[0] > 0.7 and abs(result.fun - result.x[0] - 0.9) < 0.12
+    assert result.x[0] > result.design.max() - 0.01
+    assert 0.0065 < result.fun - result.x[0] < 0.01  # the upper tail, whose quantile is 0.009
 
 
 def test_nan_raises_an_error_whose_key_repeats_it(tmp_path):
-    errors = []
+    # The first two points never fail, so that there is finished work to keep.
+    errors, rarely_nan = [], Partial(sometimes_nan, jq.minimize(LOSS, BOX, **TOY).design[:2, 0])
     for checkpoint in None, tmp_path / "run.npz":
         with pytest.raises(jq.SimulationError, match="NaN at x=.*seed.*on_failure") as caught:
             jq.minimize(rarely_nan, BOX, **TOY, checkpoint=checkpoint)

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxquant as jq
 from jaxquant.algorithms.core.compiling import for_compiling
 from jaxquant.runners.host import disk, programs, replay
-from tests.simulators import BOX, TOY, assert_same, bowl
+from tests.simulators import BOX, TOY, assert_best_tried, assert_same, bowl
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX's modes and fork")
 
@@ -129,7 +129,7 @@ def test_a_changed_global_is_seen():
         return 100 * (x[0] - target[0]) ** 2 + jax.random.normal(key)
 
     for target in [0.2], np.array([0.8]):  # noqa: B007
-        assert abs(jq.minimize(loss, BOX, **TOY).x[0] - target[0]) < 0.1
+        assert_best_tried(jq.minimize(loss, BOX, **TOY), target[0])
 
 
 def test_two_hundred_new_lambdas_compile_and_keep_nothing(compilations):
