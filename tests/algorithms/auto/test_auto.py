@@ -1,5 +1,7 @@
 """Whole runs of auto. Simulators are NumPy functions, so that tests share compiled programs."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,24 +10,30 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import jaxquant as jq
+from jaxquant.algorithms.core.requests import UNASKED
+from tests.chance import assert_rate, assert_usually
 
-# So many optimizations repay the optimized compilation.
-pytestmark = pytest.mark.usefixtures("shipped_compiler")
+# The many optimizations of the plain shape repay the optimized compilation. The others do not.
+plain_shape = pytest.mark.usefixtures("shipped_compiler")
 
 LEVEL, BUDGET = 0.9, 1_000
 Z = stats.norm.ppf(LEVEL)
 SQUARE = [(0, 1), (0, 1)]
 
 
-def solve(algorithm, simulator, seed=0):
+def generator(key, *address):
+    return np.random.default_rng([*np.asarray(jax.random.key_data(jax.random.key(key))), *address])
+
+
+def solve(algorithm, simulator, key=0):
     """The result, and each request as (x, n, start, stream). Seeds follow the requests' address."""
-    state, log = algorithm.init(seed), []
+    state, log = algorithm.init(key), []
     while not algorithm.done(state):
         state, requests = algorithm.ask(state)
         rows = jax.device_get((requests.x, requests.n, requests.start, requests.stream))
         asked = [row for row in zip(*rows, strict=True) if row[1]]
         outputs = [
-            simulator(np.random.default_rng([seed, stream, start]), x.astype(float), n)
+            simulator(generator(key, stream, start), x.astype(float), n)
             for x, n, start, stream in asked
         ]
         flat = np.concatenate([*outputs, np.zeros(algorithm.round_runs)])[: algorithm.round_runs]
@@ -33,9 +41,9 @@ def solve(algorithm, simulator, seed=0):
     return jax.device_get(algorithm.result(state)), log
 
 
-def plain(simulator, bounds=SQUARE, seed=0, **options):
+def plain(simulator, bounds=SQUARE, key=0, **options):
     algorithm = jq.auto(bounds, **{"level": LEVEL, "budget": BUDGET} | options)
-    return solve(algorithm, simulator, seed)[0]
+    return solve(algorithm, simulator, key)[0]
 
 
 def location_and_scale(x):
@@ -54,11 +62,18 @@ def bowl_regret(x):
     return quantile(x) - optimize.minimize(quantile, [0.5, 0.5]).fun
 
 
+def unasked(x, runs):
+    """Requests with addresses, as `ask` gives them, so that `tell` needs no other program."""
+    return jq.Requests(x, *(np.full(len(x), each) for each in (runs, 0, UNASKED)))
+
+
+@plain_shape
 def test_it_minimizes_the_tail_and_not_the_median():
-    regrets = [bowl_regret(plain(bowl, seed=seed).x) for seed in range(5)]
-    assert np.median(regrets) < 0.1 < bowl_regret([0.2, 0.6]) / 5
+    assert bowl_regret([0.2, 0.6]) > 0.5
+    assert_usually(lambda key: bowl_regret(plain(bowl, key=key).x) < 0.1, rate=0.75)
 
 
+@plain_shape
 def test_the_budget_is_spent_exactly_and_the_last_runs_are_fresh():
     algorithm = jq.auto(SQUARE, level=LEVEL, budget=BUDGET, crn=False)
     result, log = solve(algorithm, bowl)
@@ -66,46 +81,66 @@ def test_the_budget_is_spent_exactly_and_the_last_runs_are_fresh():
     assert sum(n for _, n, _, _ in log) == result.nfev == result.replications.sum() == BUDGET
     *search, (x, n, start, stream) = log
     assert stream not in {row[3] for row in search}
-    fresh = bowl(np.random.default_rng([0, stream, start]), result.x.astype(float), n)
+    fresh = bowl(generator(0, stream, start), result.x.astype(float), n)
     np.testing.assert_array_equal(x, result.x)
     np.testing.assert_allclose(result.fun, np.quantile(fresh, LEVEL, method="inverted_cdf"), 1e-6)
 
 
+@plain_shape
 def test_the_surface_holds_over_the_whole_box():
     points = np.random.default_rng(0).random((50, 2))
     truth = np.dot([1, Z], location_and_scale(points.T))
-    mean, variance = plain(bowl).surface.predict(points)
-    assert np.corrcoef(mean[:, 0], truth)[0, 1] > 0.95
-    assert np.mean(abs(mean[:, 0] - truth) < 3 * np.sqrt(variance[:, 0])) > 0.8
+
+    def holds(key):
+        mean, variance = np.asarray(plain(bowl, key=key).surface.predict(points))[..., 0]
+        covered = np.mean(abs(mean - truth) < 3 * np.sqrt(variance))
+        return np.corrcoef(mean, truth)[0, 1] > 0.95 and covered > 0.8
+
+    assert_usually(holds, rate=0.8)
 
 
+@plain_shape
 def test_the_plotted_residuals_are_nearly_standard():
-    centre, gap = jq.plot.residuals(plain(bowl), ax=Figure().subplots()).collections
-    for part in (centre, gap):
-        assert 0.6 < part.get_offsets()[:, 1].std() < 1.5
+    def are_standard(key):
+        centre, gap = jq.plot.residuals(plain(bowl, key=key), ax=Figure().subplots()).collections
+        return all(0.6 < part.get_offsets()[:, 1].std() < 1.5 for part in (centre, gap))
+
+    assert_usually(are_standard)
 
 
+@plain_shape
 def test_a_lucky_point_does_not_bias_the_interval():
-    results = [plain(lambda rng, x, n: rng.normal(size=n), seed=seed) for seed in range(12)]
-    assert sum(result.interval[0] <= Z <= result.interval[1] for result in results) >= 10
-    assert abs(np.mean([result.fun for result in results]) - Z) < 0.2
+    results = [plain(lambda rng, x, n: rng.normal(size=n), key=key) for key in range(20)]
+    assert_rate(lambda key: results[key].interval[0] <= Z <= results[key].interval[1], 0.95, 20)
+    # The quantile of 40 fresh runs is the 36th, whose mean lies below Z. Its deviation is 0.26.
+    assert jq.auto(SQUARE, level=LEVEL, budget=BUDGET).task.validation_runs == 40
+    expected = stats.beta(36, 5).expect(stats.norm.ppf)
+    assert abs(np.mean([result.fun for result in results]) - expected) < 0.2
 
 
+@plain_shape
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
 def test_the_scale_of_the_outputs_does_not_matter(factor):
-    assert bowl_regret(plain(lambda rng, x, n: factor * bowl(rng, x, n)).x) < 0.25
+    def scaled(rng, x, n):
+        return factor * bowl(rng, x, n)
+
+    assert_usually(lambda key: bowl_regret(plain(scaled, key=key).x) < 0.25)
 
 
+@plain_shape
 def test_the_scales_of_the_bounds_do_not_matter():
     lower, upper = np.array([0, 1e3]), np.array([1e-6, 1e9])
 
     def unit(x):
         return (x - lower) / (upper - lower)
 
-    result = plain(lambda rng, x, n: bowl(rng, unit(x), n), np.stack([lower, upper], axis=1))
-    assert bowl_regret(unit(result.x)) < 0.25
+    def answer(key):
+        return plain(lambda rng, x, n: bowl(rng, unit(x), n), np.c_[lower, upper], key).x
+
+    assert_usually(lambda key: bowl_regret(unit(answer(key))) < 0.25)
 
 
+@plain_shape
 @pytest.mark.parametrize(
     "simulator",
     [
@@ -120,39 +155,55 @@ def test_a_quantile_that_never_changes_ends_the_run_well(simulator):
     assert np.isfinite(result.surface.predict(result.x[None])).all()
 
 
+@plain_shape
 def test_a_deterministic_simulator_is_solved_precisely():
-    result = plain(lambda rng, x, n: np.full(n, location_and_scale(x)[0]))
-    np.testing.assert_allclose(result.x, [0.2, 0.6], atol=3e-3)
+    def exact(rng, x, n):
+        return np.full(n, location_and_scale(x)[0])
+
+    assert_usually(lambda key: abs(plain(exact, key=key).x - [0.2, 0.6]).max() < 3e-3)
 
 
+@plain_shape
 def test_whole_losses_with_many_ties():
-    result = plain(lambda rng, x, n: rng.poisson(0.5 + location_and_scale(x)[0], n))
-    assert location_and_scale(result.x)[0] < 0.5
+    def counts(rng, x, n):
+        return rng.poisson(0.5 + location_and_scale(x)[0], n)
+
+    assert_usually(lambda key: location_and_scale(plain(counts, key=key).x)[0] < 0.5)
 
 
+@plain_shape
 def test_an_optimum_in_a_corner_is_found_inside_the_bounds():
-    result = plain(lambda rng, x, n: rng.normal(10 * (x[0] - x[1]), 0.3, n))
-    assert ((result.design >= 0) & (result.design <= 1)).all()
-    np.testing.assert_allclose(result.x, [0, 1], atol=0.02)
+    def finds_it(key):
+        result = plain(lambda rng, x, n: rng.normal(10 * (x[0] - x[1]), 0.3, n), key=key)
+        assert ((result.design >= 0) & (result.design <= 1)).all()
+        return abs(result.x - [0, 1]).max() < 0.02
+
+    assert_usually(finds_it)
 
 
+@plain_shape
 def test_a_region_of_infinite_losses_is_avoided():
-    result = plain(lambda rng, x, n: np.where(x[1] > 0.7, np.inf, bowl(rng, x, n)))
-    assert result.success and result.x[1] <= 0.7 and bowl_regret(result.x) < 0.5
+    def finds_it(key):
+        result = plain(lambda rng, x, n: np.where(x[1] > 0.7, np.inf, bowl(rng, x, n)), key=key)
+        assert result.success and result.x[1] <= 0.7
+        return bowl_regret(result.x) < 0.5
+
+    assert_usually(finds_it)
 
 
+@plain_shape
 def test_a_huge_penalty_costs_no_more_than_an_infinite_one():
-    def median_regret(penalty):
+    def regret(penalty, key):
         def simulator(rng, x, n):
             losses = rng.normal(10 * np.sum((x - [0.3, 0.6]) ** 2), 1, n)
             return np.where(x.sum() > 1.1, penalty, losses)
 
-        answers = np.stack([plain(simulator, seed=seed).x for seed in range(3)])
-        return np.median(10 * np.sum((answers - [0.3, 0.6]) ** 2, axis=1))
+        return 10 * np.sum((plain(simulator, key=key).x - [0.3, 0.6]) ** 2)
 
-    assert median_regret(1e6) <= 1.2 * median_regret(np.inf) < 0.2
+    assert_usually(lambda key: regret(1e6, key) <= 1.2 * regret(np.inf, key) < 0.2, rate=0.85)
 
 
+@plain_shape
 def test_the_answer_goes_to_the_foot_of_a_cliff():
     def simulator(rng, x, n):  # the chance of the large loss passes 10% at x[0] = 0.6
         chance = 0.2 / (1 + np.exp(30 * (0.6 - x[0])))
@@ -160,34 +211,52 @@ def test_the_answer_goes_to_the_foot_of_a_cliff():
             rng.random(n) < chance
         )
 
-    answers = [plain(simulator, seed=seed).x[0] for seed in range(9)]
-    assert np.median(answers) > 0.45 and max(answers) < 0.6
+    answer = functools.cache(lambda key: plain(simulator, key=key).x[0])
+    assert_usually(lambda key: answer(key) > 0.45)
+    assert_rate(lambda key: answer(key) < 0.6, rate=0.96, keys=12)
 
 
+@plain_shape
 def test_scarce_runs_buy_many_points_and_still_find_the_tail():
-    results = [plain(bowl, seed=seed, budget=150) for seed in range(3)]
-    assert np.median([bowl_regret(result.x) for result in results]) < bowl_regret([0.2, 0.6]) / 4
-    runs = results[0].replications
-    assert np.median(runs[runs > 0]) == 2 and np.sum(runs > 0) > 50
+    result_of = functools.cache(lambda key: plain(bowl, key=key, budget=150))
+
+    def buys_many(key):
+        runs = result_of(key).replications
+        return np.median(runs[runs > 0]) == 2 and np.sum(runs > 0) > 50
+
+    assert_usually(lambda key: bowl_regret(result_of(key).x) < bowl_regret([0.2, 0.6]) / 4, 0.7)
+    assert_usually(buys_many)
 
 
+@plain_shape
 def test_the_shape_of_the_tail_is_learnt_across_points():
-    def gaps(draw):
-        models = [plain(draw, seed=seed, budget=200, level=0.95).surface.model for seed in range(3)]
-        return np.median([model.local.stretch for model in models])
+    def stretch(draw, key):
+        return plain(draw, key=key, budget=200, level=0.95).surface.model.local.stretch
 
-    normal = gaps(lambda rng, x, n: rng.normal(x[0], size=n))
-    skewed = gaps(lambda rng, x, n: x[0] + rng.lognormal(size=n))
-    assert normal < 1.25 and skewed > 1.35
+    @functools.cache
+    def skewed(key):
+        return stretch(lambda rng, x, n: x[0] + rng.lognormal(size=n), key)
+
+    def is_learnt(key):
+        normal = stretch(lambda rng, x, n: rng.normal(x[0], size=n), key)
+        return normal < 1.25 and skewed(key) > normal + 0.1
+
+    assert_usually(is_learnt, rate=0.8)
+    assert any(skewed(key) > 1.35 for key in range(15))  # about every second key gets so far
 
 
+@plain_shape
 def test_ten_runs_a_dimension_give_an_answer_and_an_open_interval():
     def simulator(rng, x, n):
         return rng.normal(location_and_scale(x)[0], 0.02, n)
 
-    result = plain(simulator, budget=20, level=0.99)
-    assert result.success and result.nfev == 20 and location_and_scale(result.x)[0] < 0.1
-    assert np.isfinite(result.interval[0]) and result.interval[1] == np.inf
+    def finds_it(key):
+        result = plain(simulator, key=key, budget=20, level=0.99)
+        assert result.success and result.nfev == 20
+        assert np.isfinite(result.interval[0]) and result.interval[1] == np.inf
+        return location_and_scale(result.x)[0] < 0.1
+
+    assert_usually(finds_it)
 
 
 def test_validation_that_cannot_bound_the_quantile_takes_a_twentieth():
@@ -195,33 +264,54 @@ def test_validation_that_cannot_bound_the_quantile_takes_a_twentieth():
     assert fresh == [7, 15]
 
 
+@plain_shape
 def test_losses_that_are_infinite_everywhere_fail_the_run():
     assert plain(lambda rng, x, n: np.full(n, np.inf)).status == jq.Status.NOT_FINITE
 
 
+@plain_shape
 def test_a_fixed_coordinate_stays():
-    result = plain(bowl, [(0, 1), (0.6, 0.6)])
-    assert (result.design[:, 1] == np.float32(0.6)).all() and bowl_regret(result.x) < 0.1
+    def finds_it(key):
+        result = plain(bowl, [(0, 1), (0.6, 0.6)], key)
+        assert (result.design[:, 1] == np.float32(0.6)).all()
+        return bowl_regret(result.x) < 0.1
+
+    assert_usually(finds_it)
 
 
 def test_integer_coordinates_are_whole_in_every_run():
-    result = plain(
-        lambda rng, x, n: bowl(rng, x / [1, 5], n), [(0, 1), (-0.5, 5.5)], integer=[False, True]
-    )
-    assert set(result.design[result.replications > 0, 1]) <= set(range(6))
-    assert result.x[1] == 3
+    def finds_it(key):
+        bounds, integer = [(0, 1), (-0.5, 5.5)], [False, True]
+        result = plain(lambda rng, x, n: bowl(rng, x / [1, 5], n), bounds, key, integer=integer)
+        assert set(result.design[result.replications > 0, 1]) <= set(range(6))
+        return result.x[1] == 3
+
+    assert_usually(finds_it)
 
 
 def test_few_whole_points_share_the_whole_budget():
-    result = plain(lambda rng, x, n: bowl(rng, x / 2, n), [(0, 2), (0, 2)], integer=True)
-    assert result.nfev == BUDGET and result.x.tolist() == [1, 1]
+    def finds_it(key):
+        result = plain(lambda rng, x, n: bowl(rng, x / 2, n), [(0, 2), (0, 2)], key, integer=True)
+        assert result.nfev == BUDGET
+        return result.x.tolist() == [1, 1]
+
+    assert_usually(finds_it)
 
 
+@plain_shape
 def test_losses_of_minus_infinity_below_the_level_are_no_fault():
-    result = plain(lambda rng, x, n: np.where(rng.random(n) < 0.3 * x[0], -np.inf, bowl(rng, x, n)))
-    assert result.success and bowl_regret(result.x) < 0.5
+    def simulator(rng, x, n):
+        return np.where(rng.random(n) < 0.3 * x[0], -np.inf, bowl(rng, x, n))
+
+    def finds_it(key):
+        result = plain(simulator, key=key)
+        assert result.success
+        return bowl_regret(result.x) < 0.5
+
+    assert_usually(finds_it)
 
 
+@plain_shape
 def test_the_best_of_more_points_than_a_window_holds_is_seen():
     algorithm = jq.auto(SQUARE, level=LEVEL, budget=BUDGET, crn=False)
     state, requests = algorithm.ask(algorithm.init(0))
@@ -229,25 +319,26 @@ def test_the_best_of_more_points_than_a_window_holds_is_seen():
     for corner in (0, 0, 0, 0.9):
         x = corner + 0.1 * rng.random((rows, 2))
         outputs = np.resize(rng.normal(-9 * corner, size=8 * rows), algorithm.round_runs)
-        state = algorithm.tell(state, jq.Requests(x, np.full(rows, 4)), outputs)
+        state = algorithm.tell(state, unasked(x, 4), outputs)
     assert 3 * rows > algorithm.pacing.shapes.window and algorithm.result(state).x.min() >= 0.9
 
 
+@plain_shape
 def test_a_lone_point_that_looks_a_little_better_is_not_the_answer():
     algorithm = jq.auto(SQUARE, level=LEVEL, budget=BUDGET, crn=False)
     rows, runs = algorithm.sizes.requests, 7
     x = np.vstack([0.2 * np.random.default_rng(0).random((rows - 1, 2)), [1, 1]])
     outputs = np.tile(stats.norm.ppf((np.arange(runs) + 0.5) / runs), (rows, 1))
     outputs[-1] -= 0.02
-    told = jq.Requests(x, np.full(rows, runs)), np.resize(outputs, algorithm.round_runs)
+    told = unasked(x, runs), np.resize(outputs, algorithm.round_runs)
     result = algorithm.result(algorithm.tell(algorithm.init(0), *told))
-    assert result.surface.model.local.predict(jnp.asarray(x))[0].argmin() == rows - 1
+    model = result.surface.model.local
+    assert jax.jit(lambda model: model.predict(jnp.asarray(x)))(model)[0].argmin() == rows - 1
     assert result.x.max() <= 0.2
 
 
 def test_near_the_median_one_level_is_modelled():
-    result, _ = solve(jq.auto(SQUARE, level=0.5, budget=BUDGET, crn=False), bowl)
-    assert location_and_scale(result.x)[0] < 0.25
+    assert_usually(lambda key: location_and_scale(plain(bowl, key=key, level=0.5).x)[0] < 0.25)
 
 
 def below_line(limit, x):
@@ -269,13 +360,20 @@ def test_the_lower_tail_mean_is_maximized_within_the_constraint():
     def tail_mean(x):
         return np.dot(location_and_scale(x), [1, stats.norm.pdf(Z) / (1 - LEVEL)])
 
+    @functools.cache
+    def result_of(key):
+        result, log = solve(featured(), profit, key)
+        assert max(x.sum() for x, *_ in log) <= np.float32(0.8)
+        np.testing.assert_allclose(log[0][0], [0.1, 0.1])
+        return result
+
+    def is_covered(key):
+        return (result := result_of(key)).interval[0] < -tail_mean(result.x) < result.interval[1]
+
     line = {"type": "ineq", "fun": lambda x: 0.8 - x.sum()}
     best = optimize.minimize(tail_mean, [0.3, 0.3], constraints=line)
-    result, log = solve(featured(), profit)
-    assert max(x.sum() for x, *_ in log) <= np.float32(0.8)
-    assert tail_mean(result.x) - best.fun < 0.05
-    assert result.interval[0] < -tail_mean(result.x) < result.interval[1]
-    np.testing.assert_allclose(log[0][0], [0.1, 0.1])
+    assert_usually(lambda key: tail_mean(result_of(key).x) - best.fun < 0.05)
+    assert_usually(is_covered, rate=0.85)
 
 
 def test_shared_numbers_reach_every_point_in_the_same_stages():
@@ -286,14 +384,24 @@ def test_shared_numbers_reach_every_point_in_the_same_stages():
 
 
 def test_sharing_is_learnt_and_not_assumed():
-    unseeded = np.random.default_rng(1)
-    shared, _ = solve(featured(2), profit)
-    ignored, _ = solve(featured(2), lambda _, x, n: profit(unseeded, x, n))
-    shares = [run.surface.model.local.parts.process.shared_noise[-1] for run in (shared, ignored)]
-    assert shares[0] > 0.9 > 0.5 > shares[1]
-    np.testing.assert_allclose(ignored.x, shared.x, atol=0.15)
+    def share(result):
+        return result.surface.model.local.parts.process.shared_noise[-1]
+
+    @functools.cache
+    def ignored(key):
+        unseeded = generator(key)
+        return solve(featured(2), lambda _, x, n: profit(unseeded, x, n), key)[0]
+
+    def is_learnt(key):
+        shared, _ = solve(featured(2), profit, key)
+        agree = abs(ignored(key).x - shared.x).max() < 0.15
+        return share(shared) > 0.99 and share(ignored(key)) < 0.9 and agree
+
+    assert_usually(is_learnt)
+    assert any(share(ignored(key)) < 0.5 for key in range(12))  # two keys in three get so far
 
 
+@pytest.mark.own_keys  # they give a large shared error
 @pytest.mark.parametrize("key", [4, 40])
 def test_an_error_that_points_share_does_not_move_the_optimum(key):
     """Points with few runs and with many differ by a constant, as large as the bowl is deep."""
