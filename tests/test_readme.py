@@ -37,7 +37,6 @@ def test_the_second_example_meets_its_limit():
     assert_usually(meets_it)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="one answer in three is too dear")
 def test_the_second_example_costs_little_more_than_it_must():
     least = min(machines * (3 + (NEEDED / machines) ** 2) for machines in range(9, 21))
     assert_rate(lambda key: result_of(CHEAPEST, key).fun < 1.15 * least, rate=0.98, keys=30)

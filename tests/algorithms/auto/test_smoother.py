@@ -7,9 +7,9 @@ from scipy import stats
 from jaxquant.algorithms.auto.smoother import Smoother
 
 
-def estimate(samples, level, risk="var", side=1, is_objective=False):
+def estimate(samples, level, risk="var", side=1):
     score = jnp.float32(stats.norm.ppf(level))
-    smoother = Smoother(jnp.float32(level), score, jnp.array(is_objective), risk, side)
+    smoother = Smoother(jnp.float32(level), score, risk, side)
 
     def one(losses):
         probes = smoother.probe(losses, jnp.ones(len(losses), bool))
@@ -64,7 +64,7 @@ def test_an_atom_counts_once_against_the_gap():
 def test_runs_beyond_a_cliff_do_not_raise_the_objective_at_its_foot():
     samples = stats.norm.ppf((np.arange(100) + 0.5) / 100)[None]
     samples[0, -3:] = 1e3
-    values, _ = estimate(samples, 0.95, is_objective=True)
+    values, _ = estimate(samples, 0.95)
     np.testing.assert_allclose(values.sum(), stats.norm.ppf(0.95), 0.1)
 
 

@@ -147,3 +147,11 @@ def test_the_bounds_hold_at_the_rung_where_the_ladder_stops():
 def test_the_fewest_runs_that_could_show_a_limit_still_do():
     assert 0.9**29 < 0.05 < 0.9**28
     assert climb([-3], [29], 400, budget=229).feasible.mean() > 0.99
+
+
+def test_fresh_runs_that_are_told_twice_are_refused():
+    search = algorithm()
+    state = told(search, search.init(0), 2, [BOLD, BOLD], runs(5))
+    for _ in range(2):
+        state = told(search, state, VALIDATION, [SAFE, BOLD], runs(7, late=6))
+    assert search.result(state).status == jq.Status.NO_ROOM and search.result(state).nfev == 200

@@ -1,0 +1,69 @@
+"""The ladder on the host: its rounds, its record, and the chance of error across budgets."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxquant as jq
+
+GOALS = {"objective": jq.Mean("cost"), "subject_to": [jq.Mean("late") <= 0.2], "method": "toy"}
+
+
+def finish(study, late):
+    """Every request has this share of late runs. Returns the validation rounds' sizes."""
+    rounds = []
+    while not study.done:
+        before = np.count_nonzero(study.table()["stage"] == "validation")
+        for request in study.ask():
+            counts = np.floor(late * np.arange(request.n + 1) + 0.5)
+            study.tell(request, {"cost": request.x[0], "late": np.diff(counts) > 0})
+        rounds.append(np.count_nonzero(study.table()["stage"] == "validation") - before)
+    return [runs for runs in rounds if runs]
+
+
+def header(path):
+    with np.load(path) as file:
+        return json.loads(str(file["header"]))
+
+
+def test_raised_budgets_share_one_chance_of_error(tmp_path):
+    path, spent = tmp_path / "study.npz", []
+    study = jq.Study([(0, 1)], budget=300, validation_runs=100, key=0, **GOALS)
+    for budget in 500, 700, 900:
+        assert finish(study, late=0.2) == [50, 50] and not study.result().feasible
+        study.save(path)
+        study = jq.Study.load(path, budget=budget)
+        study.save(path)
+        spent.append(header(path)["error_spent"])
+    assert spent == pytest.approx([0.04, 0.045, 0.0475], rel=1e-4)
+    assert header(path)["bools"] == ["late"]
+
+
+@pytest.mark.parametrize("added", [False, True])
+def test_evidence_that_would_do_at_first_is_not_enough_after_a_failed_test(tmp_path, added):
+    assert 0.005 < stats.binom.cdf(12, 100, 0.2) < 0.027
+    first = jq.Study([(0, 1)], budget=300, validation_runs=100, key=0, **GOALS)
+    finish(first, late=0.12)
+    assert first.result().feasible
+    failed = jq.Study([(0, 1)], budget=300, validation_runs=100, key=0, **GOALS)
+    finish(failed, late=0.2)
+    failed.save(tmp_path / "study.npz")
+    again = jq.Study.load(tmp_path / "study.npz", budget=500)
+    if added:
+        again.add([[0.5]], {"cost": [0.5], "late": [False]})
+    finish(again, late=0.12)
+    assert again.result().status == jq.Status.LIMIT_UNPROVEN
+
+
+def test_a_limit_on_a_mean_is_not_shown_by_a_handful_of_runs():
+    """A time limit can leave so few."""
+    goals = GOALS | {"subject_to": [jq.Mean("wait") <= 5], "validation_runs": 20}
+    study = jq.Study([(0, 1)], budget=300, key=0, **goals)
+    study._experiment.limit(283, 3)
+    while not study.done:
+        for request in study.ask():
+            study.tell(request, {"cost": request.x[0], "wait": np.linspace(0, 0.1, request.n)})
+    result = study.result()
+    assert result.validated and result.status == jq.Status.LIMIT_UNPROVEN
