@@ -44,7 +44,14 @@ class Snapshot(PyTree):
         return jax.tree.unflatten(jax.tree.structure(self.trace.outputs), values)
 
 
-class Live(PyTree):
+class Changeable(PyTree):
+    """Code of the user's inside a pytree, which a snapshot replaces before each compiled call."""
+
+    def snapshot(self) -> object:
+        raise NotImplementedError
+
+
+class Live(Changeable):
     """A user's function inside a pytree, to be traced anew before each compiled call.
 
     `function` is a pytree, such as a `Partial`, and `like` holds the shapes of its arguments.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array
 
 from jaxquant._checks import (
@@ -32,6 +33,7 @@ from jaxquant.kriging._observations import Observations, Trend, as_observations
 from jaxquant.kriging._process import Mixture
 from jaxquant.kriging.compiling import model_jit
 from jaxquant.kriging.kernels import KERNELS, correlation
+from jaxquant.kriging.optimizers import Optimizer, as_optimizer
 from jaxquant.kriging.solver import solve
 
 
@@ -72,6 +74,7 @@ def fit_cokriging(
     penalty: float | bool = True,
     start: Hyperparameters | None = None,
     steps: Count = fitting.STEPS,
+    optimizer: optax.GradientTransformation | None = None,
 ) -> Model:
     """Fit co-kriging to estimates at ordered levels; with one level it is stochastic kriging.
 
@@ -96,7 +99,12 @@ def fit_cokriging(
             for gaps in units of the outputs' spread. True means 3,000.
         start: an earlier model's `hyperparameters`, in place of the level-by-level fit. NaN
             entries get a neutral value.
-        steps: the most evaluations of the likelihood in each stage of the fit.
+        steps: the most steps in each stage of the fit. A step evaluates the likelihood once, unless
+            `optimizer` has a line search of its own.
+        optimizer: an optax `GradientTransformation`, such as `optax.adam(0.1)` or `optax.lbfgs()`.
+            It gets the standardized hyperparameters as one vector, starts anew in each stage, and
+            the best point that it visits is kept. By default optax's L-BFGS, with a line search
+            that copes with the penalty's kinks.
 
     Returns:
         The posterior, with one output a level.
@@ -116,7 +124,8 @@ def fit_cokriging(
     step = as_floats("penalty", penalty) if as_size("penalty", penalty) else None
     if start is not None:
         start = as_hyperparameters("start", start, *observations.sizes, exact=False)
-    return _fit(observations, start, step, kernel=kernel, prior=bool(prior), steps=steps)
+    chosen = as_optimizer(optimizer)
+    return _fit(observations, start, step, chosen, kernel=kernel, prior=bool(prior), steps=steps)
 
 
 def cokriging(
@@ -171,21 +180,23 @@ def _fit(
     observations: Observations,
     start: Hyperparameters | None,
     penalty: Array | None,
+    chosen: Optimizer | None,
     *,
     kernel: str,
     prior: bool,
     steps: int,
 ) -> Model:
     data = standardize(observations)
+    optimizer = None if chosen is None else chosen.unchanged()
     fixed, start = jax.lax.stop_gradient((data, start))
     if start is None:
-        free = _fit_each_level(fixed, kernel, prior, steps)
+        free = _fit_each_level(fixed, kernel, prior, steps, optimizer)
     else:
         free = _revive(_to_free(start, fixed), prior)
     if start is not None or data.y.shape[1] > 1:
         # A warm fit has too few steps to afford a second start.
         part = partial(_part, fixed) if start is None else None
-        free = _fit_all_levels(free, part, fixed, kernel, prior, penalty, steps)
+        free = _fit_all_levels(free, part, fixed, kernel, prior, penalty, steps, optimizer)
     return condition(data, _process(free, data, kernel), _from_free(free, data))
 
 
@@ -197,20 +208,25 @@ def _fit_all_levels(
     prior: bool,
     penalty: Array | None,
     steps: int,
+    optimizer: optax.GradientTransformation | None,
 ) -> _Free:
     process_of = partial(_process, data=data, kernel=kernel)
     restraint = partial(_restraint, chained=_chained(data), prior=prior)
     if penalty is not None and data.y.shape[1] > 1:
-        return fit_without_crossing(process_of, restraint, start, part, data, penalty, steps)
+        return fit_without_crossing(
+            process_of, restraint, start, part, data, penalty, steps, optimizer
+        )
 
     def loss(free: _Free) -> Array:
         solution = data.solve(process_of(free).covariance(data.x, data.x))
         return restraint(free) - solution.log_likelihood
 
-    return fitting.descend(loss, start, steps=steps)[0]
+    return fitting.descend(loss, start, steps=steps, optimizer=optimizer)[0]
 
 
-def _fit_each_level(data: Data, kernel: str, prior: bool, steps: int) -> _Free:
+def _fit_each_level(
+    data: Data, kernel: str, prior: bool, steps: int, optimizer: optax.GradientTransformation | None
+) -> _Free:
     """Appendix B: with little noise, the likelihood splits into those of Y_l - ρ Y_(l-1)."""
     ones = jnp.ones(2, data.y.dtype)
     starts = _Free(fitting.starting_lengthscales(data.x), -ones, ones)
@@ -228,7 +244,7 @@ def _fit_each_level(data: Data, kernel: str, prior: bool, steps: int) -> _Free:
             solution = solve(covariance, data.features, values, observed)
             return _restraint(free, chained, prior) - solution.log_likelihood
 
-        return fitting.descend_from_each(loss, starts, steps=steps)[0]
+        return fitting.descend_from_each(loss, starts, steps=steps, optimizer=optimizer)[0]
 
     levels = jnp.arange(data.y.shape[1]), jnp.roll(stand_ins(data.active), 1), _chained(data)
     return jax.lax.map(lambda level: fit(*level), levels)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Float
 
 from jaxquant._pytree import select
@@ -100,6 +101,7 @@ def fit_without_crossing(
     data: Data,
     penalty: Float[Array, ""],
     steps: int,
+    optimizer: optax.GradientTransformation | None,
 ) -> Any:
     """Minimize restraint - log likelihood + μ κ, where κ is the depth of the deepest crossing.
 
@@ -112,6 +114,7 @@ def fit_without_crossing(
     """
     (n, m), p = data.y.shape, data.features.shape[1]
     spread = jnp.mean(data.scale, where=data.active)
+    descend = partial(descend_keeping, optimizer=optimizer)
 
     def unpenalized(parameters: Any) -> tuple[Array, Predictor]:
         solution = data.solve(process_of(parameters).covariance(data.x, data.x))
@@ -134,12 +137,12 @@ def fit_without_crossing(
             stuck = crossed & (fits > 1) & (fits % _PATIENCE == 1)
             parameters = select(stuck, part(parameters, fits // _PATIENCE - 1), parameters)
         loss = partial(penalized, penalty * (fits * (fits + 1) // 2).astype(spread.dtype), watched)
-        parameters, _, predictor = descend_keeping(loss, parameters, blank, crossed * steps)
+        parameters, _, predictor = descend(loss, parameters, blank, crossed * steps)
         return fits + 1, crossed, parameters, predictor, watched
 
     # Most fits leave no crossing, so the first has a loop of its own, without the penalty's cost.
     blank = jnp.zeros_like(data.features, shape=m * p), jnp.zeros_like(data.y, shape=m * n)
-    parameters, _, predictor = descend_keeping(unpenalized, start, blank, steps)
+    parameters, _, predictor = descend(unpenalized, start, blank, steps)
     watched = jnp.zeros((_WATCHED, _SLABS + 1, data.x.shape[1]), data.x.dtype)
     state = jnp.asarray(1), jnp.asarray(True), parameters, predictor, watched
     most = _MOST_FITS if part is None else 3 * _PATIENCE

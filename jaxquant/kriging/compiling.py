@@ -1,4 +1,4 @@
-"""Compiling for models that may hold a user's function, as a trend or a basis."""
+"""Compiling for models that may take a user's function, as a trend, a basis or an optimizer."""
 
 import functools
 import inspect
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxquant._tracing import Snapshot, bounded_jit
+from jaxquant.kriging.optimizers import Optimizer
 
 
 def model_jit(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,4 +30,4 @@ def model_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _is_snapshot(node: Any) -> bool:
-    return isinstance(node, Snapshot)
+    return isinstance(node, Snapshot | Optimizer)

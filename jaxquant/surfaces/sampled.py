@@ -70,7 +70,7 @@ class SampleSurface(PyTree):
         return _gradient(*self._at(x))
 
     def minimize(self, bounds: BoundsLike, *, points: Count = 32, steps: Count = 100) -> Minimum:
-        """Descend by BFGS, for up to `steps` evaluations, from the best of `points` points.
+        """Descend by L-BFGS, for up to `steps` evaluations, from the best of `points` points.
 
         The search is local, and `fun` is biased low, since the same runs chose `x`.
         """

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxquant._tracing import Live, jitted
+from jaxquant._tracing import Changeable, jitted
 from jaxquant.task.labels import Labels
 
 Tree = TypeVar("Tree")
@@ -39,11 +39,11 @@ def for_compiling(tree: Tree) -> Tree:
     """`tree` with the user's functions as they are now, and without labels, which nothing reads."""
 
     def prepare(node: Any) -> Any:
-        if isinstance(node, Live):
+        if isinstance(node, Changeable):
             return node.snapshot()
         return Labels() if isinstance(node, Labels) else node
 
-    return jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, Live | Labels))
+    return jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, Changeable | Labels))
 
 
 def compiler_options(algorithm: Any, holds_simulator: bool = True) -> dict[str, Any]:

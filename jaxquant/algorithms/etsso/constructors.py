@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import jax
+import optax
 
 from jaxquant import search
 from jaxquant._checks import MAX_BUDGET, ArrayLike, Count, Scalar
@@ -34,6 +35,7 @@ def etsso_qml(
     kernel: Literal["gaussian", "matern52", "matern32"] = "gaussian",
     prior: bool = True,
     penalty: bool | float = True,
+    optimizer: optax.GradientTransformation | None = None,
     validation_runs: Count = 0,
     on_failure: Literal["raise", "worst"] = "raise",
 ) -> ETSSO:
@@ -76,6 +78,9 @@ def etsso_qml(
         kernel: The correlation function of the model.
         prior: Whether the fit has weak priors; see `kriging.fit_cokriging`.
         penalty: Whether the fit penalizes levels that cross, or the penalty's step.
+        optimizer: An optax `GradientTransformation` that fits the model, by default optax's L-BFGS;
+            see `kriging.fit_cokriging`. Each fit starts from the last, and has 25 steps a stage,
+            or 10 if the model is large.
         validation_runs: Runs of the budget that are kept for an exact interval at the answer.
         on_failure: "worst" counts a NaN as the worst loss.
 
@@ -107,6 +112,7 @@ def etsso_q(
     capacity: Count | None = None,
     kernel: Literal["gaussian", "matern52", "matern32"] = "gaussian",
     prior: bool = True,
+    optimizer: optax.GradientTransformation | None = None,
     validation_runs: Count = 0,
     on_failure: Literal["raise", "worst"] = "raise",
 ) -> ETSSO:
@@ -136,6 +142,7 @@ def tsso_qml(
     kernel: Literal["gaussian", "matern52", "matern32"] = "gaussian",
     prior: bool = True,
     penalty: bool | float = True,
+    optimizer: optax.GradientTransformation | None = None,
     validation_runs: Count = 0,
     on_failure: Literal["raise", "worst"] = "raise",
 ) -> TSSO:

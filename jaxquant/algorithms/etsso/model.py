@@ -13,10 +13,11 @@ from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.algorithms.core.finite import finite_losses, finite_noise
 from jaxquant.algorithms.etsso.estimates import Estimates, unwarped
 from jaxquant.kriging.fitting import typical_lengthscale
+from jaxquant.kriging.optimizers import LiveOptimizer, Optimizer
 from jaxquant.task.space import Space
 from jaxquant.task.task import Task
 
-# Evaluations of the likelihood in each stage of a fit: few, since each fit goes on from the last.
+# The steps in each stage of a fit: few, since each fit goes on from the last.
 _FIT_STEPS, _LARGE_FIT_STEPS = 25, 10
 _LARGE_MODEL = 512  # rows of the covariance matrix
 _SAME_POINT = 1e-6  # distances in the unit cube
@@ -60,6 +61,7 @@ class Metamodel(PyTree):
     """The ladder of levels, from near the median to the objective, and how it is modelled."""
 
     levels: Float[Leaf, " m"]
+    optimizer: LiveOptimizer | Optimizer | None  # the second inside a program
     kernel: str = static()
     prior: bool = static()
     penalty: bool | float = static()
@@ -161,6 +163,7 @@ class Metamodel(PyTree):
             penalty=self.penalty,
             start=start,
             steps=_FIT_STEPS if y.size <= _LARGE_MODEL else _LARGE_FIT_STEPS,
+            optimizer=self.optimizer,  # type: ignore[arg-type]
         ).hyperparameters
 
     def _likeliest_of_one_level(

@@ -20,6 +20,7 @@ from jaxquant.algorithms.etsso.algorithm import ETSSO
 from jaxquant.algorithms.etsso.estimates import WARPS
 from jaxquant.algorithms.etsso.model import Metamodel
 from jaxquant.kriging.kernels import KERNELS
+from jaxquant.kriging.optimizers import LiveOptimizer, as_optimizer
 from jaxquant.task.task import Task
 
 MAX_LEVELS = 16
@@ -45,6 +46,7 @@ def build(
     kernel: Any,
     prior: Any,
     penalty: Any,
+    optimizer: object,
     **shared: Any,
 ) -> Kind:
     """Static sizes follow from the task's coarse `room`, so that nearby budgets share programs."""
@@ -66,6 +68,7 @@ def build(
     capacity = _capacity(capacity, task, points, rows, least, schedule, len(levels))
     metamodel = Metamodel(
         levels=np.asarray(levels, task.dtype),
+        optimizer=_as_live_optimizer(optimizer),
         kernel=as_choice("kernel", kernel, KERNELS),
         prior=as_flag("prior", prior),
         penalty=penalty if isinstance(penalty, bool) else as_size("penalty", penalty),
@@ -161,6 +164,11 @@ def _as_schedule(schedule: Any) -> Callable[..., Any]:
             f"gave {type(error).__name__}: {error}"
         ) from error
     return live
+
+
+def _as_live_optimizer(optimizer: object) -> LiveOptimizer | None:
+    checked = as_optimizer(optimizer)
+    return None if checked is None else LiveOptimizer(checked.transformation)
 
 
 def _one_number(schedule: Callable[..., Any], iteration: Array, reps: Array) -> Array:
