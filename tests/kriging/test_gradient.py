@@ -53,7 +53,7 @@ def vector_noise(key, x):
 def test_estimates_are_right_and_know_their_noise(level):
     point, z = np.array([3.0, 4.0]), 0 if level is None else stats.norm.ppf(level)
     truth = np.array([point.sum() + 5 * z, *(1 + z * point / 5)])
-    estimates = gradient_estimates(vector_noise, [point] * 200, reps=1003, key=0, level=level)
+    estimates = gradient_estimates(vector_noise, [point] * 1_000, reps=1003, key=0, level=level)
     y, noise = map(np.asarray, estimates)
     np.testing.assert_allclose(y.mean(axis=0), truth, rtol=0.02)
     np.testing.assert_allclose(np.diag(noise.mean(axis=0)), y.var(axis=0), rtol=0.35)
@@ -70,7 +70,8 @@ def test_gradients_lower_the_error_on_the_queue():
         plain = fit_cokriging(x, y[:, :1], noise[:, :1, :1], start=start)
         return plain.predict_mean(grid, 0), fit_gradient_kriging(x, y, noise).predict_mean(grid, 0)
 
-    data = [gradient_estimates(queue.simulator, x, reps=500, key=seed) for seed in range(10)]
+    y, noise = gradient_estimates(queue.simulator, np.tile(x, (10, 1)), reps=500, key=0)
+    data = zip(np.split(np.asarray(y), 10), np.split(np.asarray(noise), 10), strict=True)
     errors = np.array([predictions(*pair) for pair in data]) - np.asarray(queue.mean(grid))
     plain, enhanced = np.sqrt(np.mean(errors**2, axis=(0, 2)))
     assert enhanced < 0.7 * plain

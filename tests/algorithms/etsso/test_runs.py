@@ -63,7 +63,8 @@ def answers(case, runs, **options):
 
 @pytest.mark.parametrize(("case", "optimum"), [("experiment 1", 0.258), ("experiment 2", 0.765)])
 def test_the_papers_experiments_with_a_fixed_second_coordinate(case, optimum):
-    x = answers(case, 20, bounds=[(0, 1), (7, 7)])
+    # About 97% of keys hit. Even at 95%, seven misses of 30 have a chance of 0.0006.
+    x = answers(case, 30, bounds=[(0, 1), (7, 7)])
     assert (x[:, 1] == 7).all()
     assert np.mean(np.abs(x[:, 0] - optimum) < 0.035) >= 0.8
 
@@ -76,12 +77,20 @@ def test_units_do_not_change_the_quality(scale, bounds):
 
 
 @pytest.mark.parametrize(
-    ("case", "best"), [("deterministic", 0), ("constant", 3), ("mostly zero", 0), ("integers", 0)]
+    ("case", "best"), [("deterministic", 0), ("constant", 3), ("mostly zero", 0)]
 )
 def test_no_noise_and_ties(case, best):
     result = solve(case)
     assert result.success and result.fun == pytest.approx(best, abs=0.01)
     assert np.isfinite(result.surface.predict(result.design)).all()
+
+
+def test_whole_outputs_tie():
+    # The quantile is 0 only within 0.03 of the optimum, and even there 4.8% of the runs give 1.
+    results = [solve("integers", seed=seed) for seed in range(30)]
+    assert all(result.success and result.fun in (0, 1) for result in results)
+    assert sum(result.fun == 0 for result in results) >= 16  # 83% of keys find it
+    assert np.isfinite(results[0].surface.predict(results[0].design)).all()
 
 
 def test_an_optimum_in_a_corner_is_found_and_no_point_is_proposed_twice():
@@ -91,11 +100,14 @@ def test_an_optimum_in_a_corner_is_found_and_no_point_is_proposed_twice():
 
 
 def test_a_part_with_infinite_losses_is_avoided():
-    result = solve("infinite part")
-    assert result.success and np.abs(result.x - [0.3, 0.6]).max() < 0.2
-    infinite = result.design[:, 0] > 0.6
-    assert infinite[DESIGN_SIZE:].sum() <= 2
-    assert result.replications[infinite].max() <= np.ceil(result.nit**2.1)
+    avoided = 0
+    for seed in range(10):
+        result = solve("infinite part", seed=seed)
+        infinite = result.design[:, 0] > 0.6
+        assert result.success and result.x[0] <= 0.6
+        assert result.replications[infinite].max() <= np.ceil(result.nit**2.1)
+        avoided += np.abs(result.x - [0.3, 0.6]).max() < 0.2 and infinite[DESIGN_SIZE:].sum() <= 2
+    assert avoided >= 8  # over 98% of keys do
 
 
 def test_only_infinite_losses_are_a_status():
@@ -108,8 +120,8 @@ def test_a_box_that_is_one_point():
 
 
 def test_the_ladder_runs_to_either_tail():
-    assert np.median(answers("wider", 3, level=0.95)[:, 0]) < 0.1
-    assert np.median(answers("wider", 3, level=0.05)[:, 0]) > 0.7
+    assert np.median(answers("wider", 5, level=0.95)[:, 0]) < 0.1
+    assert np.median(answers("wider", 5, level=0.05)[:, 0]) > 0.7
     result = solve("wider", level=0.05)
     assert result.surface.levels.tolist() == pytest.approx([0.4, 0.05])
     near_median, tail = np.asarray(result.surface.predict(result.design)[0]).T

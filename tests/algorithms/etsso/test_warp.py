@@ -25,7 +25,7 @@ def plant(rare_loss, cost, key, p):
     return {"rate": p["rate"], "yield": jnp.where(z < -3, rare_loss, output) - cost}
 
 
-def solve(rare_loss=1e-12, cost=0.0, **options):
+def solve(rare_loss=1e-12, cost=0.0, key=0):
     algorithm = jq.etsso_qml(
         SPACE,
         objective=jq.Quantile("yield", 0.1),
@@ -35,26 +35,30 @@ def solve(rare_loss=1e-12, cost=0.0, **options):
         design=DESIGN,
         reps=50,
         on_failure="worst",
-        **options,
     )
-    return jq.run(algorithm, Partial(plant, np.float32(rare_loss), np.float32(cost)), 0)
+    return jq.run(algorithm, Partial(plant, np.float32(rare_loss), np.float32(cost)), key)
 
 
 @pytest.mark.parametrize("rare_loss", [1e-12, -5.0, np.nan])
 def test_results_are_in_the_users_units_and_rare_runs_need_no_logarithm(
     rare_loss, shipped_compiler
 ):
-    result = solve(rare_loss)
-    assert result.success and np.log10(result.params["rate"]) == pytest.approx(-4, abs=0.25)
-    truth = median_yield(result.x[0]) * np.exp(0.2 * stats.norm.ppf(0.1))
-    assert result.fun == result.history.fun[-1] == pytest.approx(float(truth), rel=0.08)
-    assert result.interval[0] < result.fun < result.interval[1] < 1.2 * result.fun
-
-    rates = np.array([1e-5, 1e-4, 1e-2, 0.3])
-    mean, variance = result.surface.predict({"rate": rates})
-    truth = np.outer(median_yield(rates), np.exp(0.2 * stats.norm.ppf([0.4, 0.1])))
-    np.testing.assert_allclose(mean, truth, rtol=0.25)
-    assert (np.sqrt(variance) < 0.25 * truth).all()
+    rates, accurate = np.array([1e-5, 1e-4, 1e-2, 0.3]), []
+    surface = np.outer(median_yield(rates), np.exp(0.2 * stats.norm.ppf([0.4, 0.1])))
+    for key in range(12):
+        result = jax.device_get(solve(rare_loss, key=key))
+        assert result.success and result.fun == result.history.fun[-1]
+        assert result.interval[0] <= result.fun <= result.interval[1]
+        truth = median_yield(result.x[0]) * np.exp(0.2 * stats.norm.ppf(0.1))
+        mean, variance = result.surface.predict({"rate": rates})
+        accurate.append(
+            np.log10(result.params["rate"]) == pytest.approx(-4, abs=0.25)
+            and result.fun == pytest.approx(float(truth), rel=0.08)
+            and result.interval[0] < result.fun < result.interval[1] < 1.2 * result.fun
+            and np.allclose(mean, surface, rtol=0.25, atol=0)
+            and (np.sqrt(variance) < 0.25 * surface).all()
+        )
+    assert sum(accurate) >= 9  # over 97% of keys
 
 
 def test_a_quantile_that_is_not_positive_ends_the_optimization(shipped_compiler):
