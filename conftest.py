@@ -8,7 +8,7 @@ import os
 import sys
 import tempfile
 import types
-from typing import Any, get_args
+from typing import Any, ForwardRef, get_args
 
 import jax
 import jaxtyping
@@ -53,11 +53,15 @@ def has_shape(hint):
     return is_array or any(map(has_shape, get_args(hint)))
 
 
+def has_forward_reference(hint):
+    return isinstance(hint, str | ForwardRef) or any(map(has_forward_reference, get_args(hint)))
+
+
 def jaxtyped_if_needed(function, jaxtyped=jaxtyping.jaxtyped, **options):
     """Where there are no shapes to match, `checked`'s work takes a tenth of jaxtyping's time."""
     hints = function.__annotations__ if inspect.isfunction(function) else {}
     returned = hints.get("return", Any)
-    if not hints or isinstance(returned, str) or any(map(has_shape, hints.values())):
+    if not hints or has_forward_reference(returned) or any(map(has_shape, hints.values())):
         return jaxtyped(function, **options)
 
     @functools.wraps(function)
