@@ -28,7 +28,7 @@ class Region(PyTree):
         span = (self.upper - self.lower)[None]
         return (2 * unit - (self.lower + self.upper)[None]) / jnp.where(span > 0, span, jnp.inf)
 
-    def place(self, local: Float[Array, "q d"]) -> Float[Array, "q d"]:
+    def place(self, local: Float[Array, "q #d"]) -> Float[Array, "q d"]:
         return self.lower[None] + (local + 1) / 2 * (self.upper - self.lower)[None]
 
     def holding(self, held: Bool[Array, " d"], at: Float[Array, " d"]) -> "Region":

@@ -85,7 +85,7 @@ class Model(PyTree):
             limits = lax.map(fit, elements)
         else:
             unlimited = task.objective.replace(threshold=jnp.full((), jnp.nan, task.dtype))
-            first = _to_fit(Elements.of([unlimited]), kinds)
+            first = _to_fit(jax.tree.map(jnp.asarray, Elements.of([unlimited])), kinds)
             fits = lax.map(fit, jax.tree.map(jnp.append, first, elements))
             objective, limits = fits.rows(0), fits.rows(slice(1, None))
         boundary = jax.vmap(Link.index_at)(limits.link, jnp.zeros_like(limits.offset))
