@@ -59,4 +59,14 @@ def test_the_upper_bounds_on_a_skewed_mean_and_cvar_miss_about_as_often_as_they_
         return mean[1], bounds.cvar_bounds(values, valid, level, error)[1][1]
 
     for ends, truth in zip(jax.jit(jax.vmap(upper))(samples), (1, 1 + np.log(10)), strict=True):
-        assert 0.03 < np.mean(np.asarray(ends) < truth) < 0.07
+        # Forty runs of an exponential tail look much like a longer one, so that bound errs wide.
+        assert 0.015 < np.mean(np.asarray(ends) < truth) < 0.06
+
+
+@pytest.mark.parametrize("runs", [440, 1_600])
+def test_the_upper_bound_on_a_long_tailed_mean_misses_no_more_often_than_it_may(runs):
+    samples = np.random.default_rng(0).lognormal(0, 2, (4_000, runs))
+    valid, error = jax.numpy.ones(runs, bool), jax.numpy.array(0.05)
+    upper = jax.vmap(lambda values: bounds.mean_bounds(values, valid, error)[1][1])
+    misses = np.count_nonzero(np.asarray(jax.jit(upper)(samples)) < np.exp(2))
+    assert 40 < misses <= stats.binom.isf(1e-3, 4_000, 0.05)

@@ -30,14 +30,16 @@ class Store(PyTree):
     # Indexed by a chunk's first place in the log.
     chunk_length: Int[Array, " runs"]
     previous_chunk: Int[Array, " runs"]
-    chunk_row: Int[Array, " runs"]
+    chunk_row: Int[Array, " runs"] | None  # kept only for `owners`
 
     @staticmethod
-    def empty(filler: Float[Array, " d"], points: int, runs: int, outputs: int = 1) -> "Store":
+    def empty(
+        filler: Float[Array, " d"], points: int, runs: int, outputs: int = 1, owners: bool = False
+    ) -> "Store":
         per_point, per_run = jnp.zeros(points, jnp.int32), jnp.zeros(runs, jnp.int32)
         x = jnp.tile(filler, (points, 1))
         log = jnp.zeros((runs, outputs), x.dtype)
-        return Store(x, per_point, per_point, log, per_run, per_run, per_run)
+        return Store(x, per_point, per_point, log, per_run, per_run, per_run if owners else None)
 
     @property
     def capacity(self) -> int:
@@ -97,12 +99,13 @@ class Store(PyTree):
             log=_append(self.log, self.runs, outputs, n.sum(dtype=jnp.int32)),
             chunk_length=self.chunk_length.at[chunk].set(n, mode="drop"),
             previous_chunk=self.previous_chunk.at[chunk].set(previous.max(axis=1), mode="drop"),
-            chunk_row=self.chunk_row.at[chunk].set(row, mode="drop"),
+            chunk_row=jax.tree.map(lambda a: a.at[chunk].set(row, mode="drop"), self.chunk_row),
         )
         return added, fits
 
     def owners(self) -> Int[Array, " runs"]:
         """The row of each run in the log, and the capacity for padding."""
+        assert self.chunk_row is not None
         place = jnp.arange(len(self.log), dtype=jnp.int32)
         chunk = lax.cummax(jnp.where(self.chunk_length > 0, place, 0))
         return jnp.where(place < self.runs, self.chunk_row[chunk], self.capacity)

@@ -56,9 +56,9 @@ def test_infinite_runs_count_only_when_they_reach_the_level():
 
 
 def test_an_atom_counts_once_against_the_gap():
-    # The level lies on the edge of the atom, so about half of the probes see the one loss.
-    values, _ = estimate([[0.0] * 19 + [100.0], [0.0] * 20], 0.95)
-    assert 40 < values[0, 1] < 60 and values[1, 1] == 0
+    # The level lies just past the atom, so about four fifths of the probes see the two losses.
+    values, _ = estimate([[0.0] * 18 + [100.0] * 2, [0.0] * 20], 0.95)
+    assert 70 < values[0, 1] < 90 and values[1, 1] == 0
 
 
 def test_runs_beyond_a_cliff_do_not_raise_the_objective_at_its_foot():

@@ -62,7 +62,7 @@ class LocalSearch(Algorithm):
 
     def start(self, key: Key[Array, ""]) -> Memory:
         task, trust = self.task, TrustRegion.whole(self.task.space)
-        runs = Runs.of(Store.empty(trust.x, self.sizes.points, task.room, task.columns))
+        runs = Runs.of(Store.empty(trust.x, self.sizes.points, task.room, task.columns, True))
         shapes = jax.eval_shape(lambda: self._fit(trust, runs, Kinds.blank(task)))
         model = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return Memory(trust, model, model, jnp.int32(0), jnp.int32(0))

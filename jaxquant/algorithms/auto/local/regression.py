@@ -117,7 +117,7 @@ def fit_mean(terms: Terms, design: Design, losses: Float[Array, " runs"]) -> Fit
     y = jnp.clip(y, -_INFINITE, _INFINITE)
     information, moment = _dot(centred.T * weights[None], centred), _dot(weights * y, centred)
 
-    def refine(_: int, fit: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def refine(turn: int, fit: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, prior, noise = fit
         coefficients, variances = _solve(information / noise, moment / noise, 1 / prior)
         freedom = design.nearness.sum() - jnp.sum(1 - variances / prior)
@@ -167,7 +167,7 @@ def fit_distribution(
         blocks = [(centred, 1 + 0 * odds), (centred[:, :tilts], powers[0])]
         return blocks + [(index[:, None], power) for power in powers]
 
-    def newton(_: int, fit: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(turn: int, fit: tuple[Array, ...]) -> tuple[Array, ...]:
         parameters, prior, *_ = fit
         blocks = blocks_of(parameters, centred)
         chances = jax.nn.sigmoid(_log_odds(blocks, parameters))

@@ -49,9 +49,9 @@ def solve(
         x = space.from_unit(relaxed := _descend(judge, space, region, unit, held))
         return space.to_unit(jnp.where(integer[None], jnp.floor(x + rounding), x)), relaxed
 
-    unit, (relaxed, _) = lax.scan(descend_and_round, unit, jnp.stack([choice, integer]))
+    unit, stages = lax.scan(descend_and_round, unit, jnp.stack([choice, integer]))
     found = space.decide(space.project(unit))
-    return _step(judge, tolerance, space, region, found, moves_key), relaxed
+    return _step(judge, tolerance, space, region, found, moves_key), stages[0]
 
 
 def best(cost: Float[Array, " q"], violation: Float[Array, " q"]) -> Int[Array, ""]:
