@@ -51,6 +51,7 @@ nav:
       - Simulators: simulators.md
       - Spaces and constraints: spaces.md
       - Limits: limits.md
+      - Evidence: evidence.md
       - Studies: studies.md
       - Checkpoints: checkpoints.md
       - Pictures: plots.md

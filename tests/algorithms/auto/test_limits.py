@@ -234,3 +234,19 @@ def test_more_parameters_than_the_search_takes_are_refused():
     assert jq.auto([(0, 1)] * 100, **goals).task.dimension == 100
     with pytest.raises(ValueError, match="or 100 with limits, got 101"):
         jq.auto([(0, 1)] * 101, **goals)
+
+
+def test_one_choice_among_many_in_float64_with_room_for_few_points(float64):
+    def day(key, plan):
+        rank = plan["crew"] * 7 % 30
+        return {"cost": rank, "lack": 20.5 - rank + 0.2 * jax.random.normal(key)}
+
+    goals = {"objective": COST, "subject_to": [jq.CVaR("lack", 0.8) <= 0], "capacity": 40}
+    algorithm = jq.auto({"crew": jq.Choice(range(30))}, budget=2_000, **goals)
+
+    def finds_it(key):
+        result = jq.run(algorithm, day, key)
+        assert result.x.dtype == np.float64 and result.nfev == 2_000
+        return result.feasible and result.fun <= 22
+
+    assert_usually(finds_it)

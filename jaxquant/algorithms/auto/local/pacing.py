@@ -52,7 +52,7 @@ class Pacing(NamedTuple):
 
     def completes_round(self, points: Int[Array, ""]) -> Bool[Array, ""]:
         """Whether so many told points are enough for a step. Workers may bring them one by one."""
-        return 2 * points >= jnp.minimum(self._points, least_design(self.task))
+        return 2 * points >= self._points
 
     @property
     def _rows(self) -> int:

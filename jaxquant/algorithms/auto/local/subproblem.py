@@ -51,7 +51,8 @@ def solve(
 
     unit, stages = lax.scan(descend_and_round, unit, jnp.stack([choice, integer]))
     found = space.decide(space.project(unit))
-    return _step(judge, tolerance, space, region, found, moves_key), stages[0]
+    found = _step(judge, tolerance, space, region, found, moves_key)
+    return found, jnp.where(choice[None], space.to_unit(found), stages[0])
 
 
 def best(cost: Float[Array, " q"], violation: Float[Array, " q"]) -> Int[Array, ""]:
@@ -110,11 +111,11 @@ def _constraints(space: Space, unit: Float[Array, "q d"]) -> list[Array]:
 def _step(
     judge: Judge, tolerance: Array, space: Space, region: Region, x: Array, key: Array
 ) -> Float[Array, "starts d"]:
-    """Take the best of many moves, again and again: up to three integers change by one."""
+    """Take the best of many moves, again and again: a choice, or up to three integers by one."""
     dimension, (lower, upper) = space.dimension, jnp.asarray(space.bounds).T
     whole = space.integer if space.categorical is None else space.integer & ~space.categorical
     eye = jnp.eye(dimension, dtype=x.dtype) * jnp.asarray(whole)[None]
-    ends = space.box.decide(jnp.stack([region.lower, region.upper]))
+    ends, turns = space.box.decide(jnp.stack([region.lower, region.upper])), dimension + 4
 
     def improve(x: Array, moves: Array) -> Array:
         tried = jnp.clip(x[None] + moves, *(each[None] for each in (lower, upper)))
@@ -130,6 +131,13 @@ def _step(
         up, down, third = eye[jnp.searchsorted(order, lots * order[-1], method="compare_all")]
         swaps = up - down + third * (jnp.arange(_MOVES) % 3 - 1).astype(x.dtype)[:, None]
         moves = jnp.concatenate([0 * eye[:1], eye, -eye, swaps])
-        return jax.vmap(improve, (0, None))(x, moves)
+        moves = jnp.broadcast_to(moves, (len(x), *moves.shape))
+        if space.categorical is not None:
+            shape = 2, _MOVES, dimension
+            lots, values = jax.random.uniform(jax.random.fold_in(key, turns + index), shape)
+            changes = space.categorical[None] & (lots * space.categorical.sum() < 1)
+            chosen = changes[None] * (space.box.decide(values)[None] - x[:, None])
+            moves = jnp.concatenate([moves, chosen], axis=1)
+        return jax.vmap(improve)(x, moves)
 
-    return lax.fori_loop(0, dimension + 4, turn, x)
+    return lax.fori_loop(0, turns, turn, x)
