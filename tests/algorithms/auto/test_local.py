@@ -9,8 +9,10 @@ import pytest
 from scipy import stats
 
 import jaxquant as jq
+from jaxquant.algorithms.auto.local.distribution import fit_distribution
+from jaxquant.algorithms.auto.local.least_squares import fit_mean
 from jaxquant.algorithms.auto.local.link import exceedance_variance
-from jaxquant.algorithms.auto.local.regression import Design, fit_distribution, fit_mean
+from jaxquant.algorithms.auto.local.regression import Design
 from jaxquant.algorithms.auto.local.subproblem import solve
 from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.region import Region
@@ -18,7 +20,7 @@ from jaxquant.task.elements import RISKS, Elements
 from jaxquant.task.space import as_space
 
 TERMS, BOX = Terms((0, 0)), Region.around(jnp.full(2, 0.5), jnp.ones(2))
-POINTS, EACH = 200, 100
+POINTS, EACH, KEY = 200, 100, jax.random.key(0)
 UNIT = np.random.default_rng(0).random((POINTS, 2), np.float32)
 AT = np.array([[0.3, 0.5], [0.5, 0.5], [0.6, 0.3]], np.float32)
 
@@ -65,9 +67,6 @@ def cheapest(space, prices, matrix, needs):
     region = Region.around(jnp.full(len(prices), 0.5), jnp.ones(len(prices)))
     tolerance = jnp.full(len(needs), 1e-4)
     return np.asarray(jax.jit(lambda key: solve(judge, tolerance, space, region, key)[0])(KEY))
-
-
-KEY = jax.random.key(0)
 
 
 def test_the_descent_ends_in_the_corner_of_two_limits():

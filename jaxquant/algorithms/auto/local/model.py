@@ -9,8 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxquant._pytree import PyTree, static
+from jaxquant.algorithms.auto.local.distribution import fit_distribution
+from jaxquant.algorithms.auto.local.least_squares import fit_mean
 from jaxquant.algorithms.auto.local.link import Link
-from jaxquant.algorithms.auto.local.regression import Design, Fit, fit_distribution, fit_mean
+from jaxquant.algorithms.auto.local.regression import Design, Fit
 from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.region import Region, lowest
 from jaxquant.algorithms.core.kinds import Kinds

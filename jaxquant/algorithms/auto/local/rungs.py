@@ -18,9 +18,7 @@ def sought(task: Task, model: Model) -> Margin:
     """The margin of the likely answer."""
     runs, chance = jnp.asarray(task.validation_runs, task.dtype), tuning.RUNGS[tuning.SOUGHT][1]
     error = jnp.asarray(1 - task.confidence) / 2
-    return Margin.of(
-        model, model.region.centre, runs, error, jnp.full_like(runs, chance), tuning.DOUBT
-    )
+    return Margin.of(model, model.region.centre, runs, error, jnp.asarray(chance), tuning.DOUBT)
 
 
 def next_rung(task: Task, model: Model, state: State) -> Requests:
@@ -32,15 +30,14 @@ def next_rung(task: Task, model: Model, state: State) -> Requests:
     to_beat = watched_costs(space, model)[-1] - saving
     failures = jnp.count_nonzero(ladder.runs) * ~ladder.passed.any()
     start, region = state.incumbent.x, state.memory.trust.for_rungs(space, model.region, failures)
+    key = search_key(state.key, 2 * state.rounds)
 
     def bolder(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, *_ = carry
         share, chance = jnp.asarray(tuning.RUNGS, task.dtype)[number]
         runs = jnp.minimum(jnp.maximum(share * left, fewest), left)
         margin = Margin.of(model, space.to_unit(start), runs, error, chance, 1.0)
-        plan = cheapest(
-            space, model, margin, region, start, search_key(state.key, 2 * state.rounds)
-        )
+        plan = cheapest(space, model, margin, region, start, key)
         better = (plan.cost < to_beat) & (plan.violation <= 0)
         better = (better | ~ladder.passed.any()) & ~ladder.tested(plan.x[None])[0]
         needed = jnp.clip(jnp.nan_to_num(margin.runs_needed(model, plan.slack)), 1, left)

@@ -86,9 +86,8 @@ class TrustRegion(PyTree):
         local = region.local(plan.relaxed[None])[0]
         pushed = jnp.sign(local) * (abs(local) > 0.95 * tuning.STRIDE)
         at_bound = jnp.where(local < 0, region.lower <= ends[0], region.upper >= ends[1])
-        again = jnp.where(
-            at_bound, jnp.where(plan.violation > 0, tuning.SHRINK, factor), tuning.GROW
-        )
+        closing_in = jnp.where(plan.violation > 0, tuning.SHRINK, factor)
+        again = jnp.where(at_bound, closing_in, tuning.GROW)
         factor = jnp.where(pushed * self.pushed > 0, again, factor)
         radius = jnp.clip(radius * factor, _SMALLEST, 0.5)
         if space.categorical is not None:
@@ -113,16 +112,16 @@ def _excess_width(model: Model, plan: Plan, beyond_widest: Array) -> Float[Array
         return jnp.nan_to_num(abs(effects) / abs(effects).max(initial=0)) ** 0.5
 
     def excess(fit: Fit, spread: Array) -> Array:
-        """What is wrong with the whole fit is laid on the sides that are seen to move it."""
+        """The whole fit's misfit and spread are laid on the sides that bend and move it."""
         slopes, squares = terms.slopes(fit.coefficients), terms.squares(fit.coefficients)
         errors = jnp.sqrt(terms.squares(fit.variances))
         errors = jnp.maximum(errors, tuning.RESOLUTION * jnp.linalg.norm(slopes))
         bending = jnp.sqrt(abs(squares) / errors / tuning.CURVATURE)
         effects, misfit = abs(slopes) + abs(squares), jnp.maximum(fit.misfit / tuning.MISFIT, 0)
-        whole = spread / tuning.SPREAD * shares(effects)
+        climbing = spread / tuning.SPREAD * shares(effects)
         bending = jnp.maximum(bending, misfit**0.25 * shares(squares))
         seen = jnp.minimum(effects * jax.lax.rsqrt(terms.slopes(fit.variances)) / tuning.SEEN, 1)
-        return jnp.nan_to_num(jnp.maximum(bending, seen * jnp.maximum(whole, beyond_widest)))
+        return jnp.nan_to_num(jnp.maximum(bending, seen * jnp.maximum(climbing, beyond_widest)))
 
     near = plan.slack < tuning.NEAR + abs(slopes).max(axis=1, initial=0)
     of_limits = jnp.max(jax.vmap(excess)(model.limits, spread) * near[:, None], axis=0)
