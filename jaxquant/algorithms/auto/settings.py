@@ -81,11 +81,12 @@ def auto(
         1000 True
     """
     space = as_space(bounds, integer, constraint)
-    if space.dimension > (MOST_WITH_LIMITS if as_limits(subject_to) else MOST_DIMENSIONS):
+    most = MOST_WITH_LIMITS if as_limits(subject_to) else MOST_DIMENSIONS
+    if space.dimension > most:
         raise ValueError(
-            f"auto takes bounds of at most {MOST_DIMENSIONS} pairs, or {MOST_WITH_LIMITS} with "
-            f"limits, got {space.dimension}: for a differentiable JAX simulator, use "
-            "method='gradient'"
+            f"auto takes bounds of at most {most} pairs, got {space.dimension}: it takes "
+            f"{MOST_DIMENSIONS} without limits and {MOST_WITH_LIMITS} with them. For a "
+            "differentiable JAX simulator, use method='gradient'"
         )
     if space.values > MOST_VALUES:
         raise ValueError(

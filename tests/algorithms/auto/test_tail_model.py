@@ -20,7 +20,7 @@ def parts(x):
 @jax.jit
 def fit(estimates):
     start = Hyperparameters.typical(2, 2)
-    smoother = Smoother(jnp.array(0.9), jnp.array(1.2816), jnp.array(True), "var", 1)
+    smoother = Smoother(jnp.array(0.9), jnp.array(1.2816), "var", 1)
     gaps = jnp.exp(3 * estimates.x[..., 0])
     return fit_tail(
         estimates, smoother, expected_gaps=gaps, start=start, steps=jnp.array(30), crn=False

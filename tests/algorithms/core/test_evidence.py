@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 import jaxquant as jq
 from tests.toy import Rungs
 
+pytestmark = pytest.mark.usefixtures("shipped_compiler")  # these run longer than they compile
 MEAN, CVAR = jq.Mean("loss") <= 1, jq.CVaR("loss", 0.9) <= 10
 
 

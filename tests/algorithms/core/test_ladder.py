@@ -118,6 +118,7 @@ def climb(rungs, runs, keys, budget=1_000):
     return jax.device_get(jq.replicate(ladder, late, 0, keys))
 
 
+@pytest.mark.usefixtures("shipped_compiler")
 def test_a_safe_rung_passes_in_a_few_dozen_runs_and_leaves_the_rest_to_cheaper_ones():
     results = climb([-2.5, -1.2, -0.4, 1], [64, 128, 400, 800], 400)
     assert results.feasible.all() and (results.nfev == 1_000).all()
@@ -126,17 +127,20 @@ def test_a_safe_rung_passes_in_a_few_dozen_runs_and_leaves_the_rest_to_cheaper_o
     assert np.median(at_the_safest) <= 60
 
 
+@pytest.mark.usefixtures("shipped_compiler")
 def test_a_rung_that_fails_leaves_a_chance_for_a_safer_one():
     results = climb([0.5, -1, -1, -1], [100], 400)
     assert results.feasible.mean() > 0.99 and (results.x[results.feasible] == -1).all()
 
 
 @pytest.mark.parametrize("rungs", [[1e-3] * 4, [1e-3, 2e-3, 3e-3, 4e-3], [-2, -1, 1e-3, 2e-3]])
+@pytest.mark.usefixtures("shipped_compiler")
 def test_rungs_just_beyond_the_limit_pass_at_most_as_often_as_the_confidence_allows(rungs):
     results = climb(rungs, [100], 2_000)
     assert np.mean(results.feasible & (results.x[:, 0] > 0)) <= 0.05
 
 
+@pytest.mark.usefixtures("shipped_compiler")
 def test_the_bounds_hold_at_the_rung_where_the_ladder_stops():
     results = climb([-1, -0.4, -0.25, -0.1], [64, 200, 300, 800], 2_000)
     lower, upper = results.limits[0].interval.T

@@ -138,7 +138,8 @@ class LocalSearch(Algorithm):
         distance = jnp.where(store.used, abs(local).max(axis=1), jnp.inf)
         nearest = lowest(distance, min(len(x), store.capacity))
         again = store.x[nearest[jnp.arange(len(x)) % jnp.minimum(store.size, len(nearest))]]
-        return jnp.where((store.size + jnp.arange(len(x)) < store.capacity)[:, None], x, again)
+        has_room = store.locate(x, jnp.ones(len(x), jnp.int32))[0] < store.capacity
+        return jnp.where(has_room[:, None], x, again)
 
     def _requests(self, x: Array, n: Array, asked: Array) -> Requests:
         """Under common random numbers each pair of points shares numbers of its own.
