@@ -30,7 +30,6 @@ def test_the_first_example_finds_the_optimum_that_it_names():
     assert_usually(lambda key: abs(result_of(SAFEST, key).x[0] - best) < 0.1)
 
 
-@pytest.mark.usefixtures("shipped_compiler")
 def test_the_second_example_meets_its_limit():
     def meets_it(key):
         return (result := result_of(CHEAPEST, key)).feasible and np.prod(result.x) >= NEEDED
@@ -38,7 +37,6 @@ def test_the_second_example_meets_its_limit():
     assert_usually(meets_it)
 
 
-@pytest.mark.usefixtures("shipped_compiler")
 def test_the_second_example_costs_little_more_than_it_must():
     least = min(machines * (3 + (NEEDED / machines) ** 2) for machines in range(9, 21))
     assert_rate(lambda key: result_of(CHEAPEST, key).fun < 1.15 * least, rate=0.98, keys=30)
