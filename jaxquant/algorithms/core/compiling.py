@@ -49,7 +49,9 @@ def for_compiling(tree: Tree) -> Tree:
 def compiler_options(algorithm: Any, holds_simulator: bool = True) -> dict[str, Any]:
     small = algorithm.task.room <= SMALL_BUDGET
     # An algorithm that stores no runs fits no model, and its wait is mostly for the compiler.
-    if (algorithm.sizes.points and not small) or jax.default_backend() != "cpu":
+    # So is that of a regression under limits, unless the program holds a simulator's large kernels.
+    is_light = not algorithm.sizes.points or (bool(algorithm.task.limits) and not holds_simulator)
+    if not (small or is_light) or jax.default_backend() != "cpu":
         return {}
     options = CPU_OPTIONS | PLAIN_SUMS if small and not holds_simulator else CPU_OPTIONS
     return {name: value for name, value in options.items() if is_known(name, value)}
