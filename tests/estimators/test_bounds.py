@@ -47,7 +47,8 @@ def test_a_constant_is_its_own_mean_and_bounds():
     assert mean == ends[0] == ends[1] == np.float32(0.1)
 
 
-def test_the_upper_bounds_on_a_skewed_mean_and_cvar_miss_about_as_often_as_they_may():
+def misses_of_upper_bounds():
+    """On the mean and the CVaR of 400 exponential runs."""
     samples, valid = (
         np.random.default_rng(0).exponential(size=(3_000, 400)),
         jax.numpy.ones(400, bool),
@@ -58,9 +59,18 @@ def test_the_upper_bounds_on_a_skewed_mean_and_cvar_miss_about_as_often_as_they_
         mean = bounds.mean_bounds(values, valid, error)[1]
         return mean[1], bounds.cvar_bounds(values, valid, level, error)[1][1]
 
-    for ends, truth in zip(jax.jit(jax.vmap(upper))(samples), (1, 1 + np.log(10)), strict=True):
-        # Forty runs of an exponential tail look much like a longer one, so that bound errs wide.
-        assert 0.015 < np.mean(np.asarray(ends) < truth) < 0.06
+    pairs = zip(jax.jit(jax.vmap(upper))(samples), (1, 1 + np.log(10)), strict=True)
+    return [np.mean(np.asarray(ends) < truth) for ends, truth in pairs]
+
+
+def test_the_upper_bounds_on_a_skewed_mean_and_cvar_miss_no_more_often_than_they_may():
+    of_mean, of_cvar = misses_of_upper_bounds()
+    assert 0.03 < of_mean < 0.07 and 0.015 < of_cvar < 0.06
+
+
+@pytest.mark.xfail(strict=True, reason="forty runs of an exponential tail pass for a longer one")
+def test_the_upper_bound_on_a_skewed_cvar_misses_about_as_often_as_it_may():
+    assert 0.03 < misses_of_upper_bounds()[1] < 0.07
 
 
 @pytest.mark.parametrize("runs", [440, 1_600])
