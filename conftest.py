@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples."""
 
+import collections
 import functools
 import gc
 import inspect
@@ -33,6 +34,8 @@ gc.set_threshold(200_000)
 KEYS_IN_A_SET, MOST_KEY_SETS = 10**6, 2_000  # so that a traced seed fits in 32 bits
 SEEDS = types.SimpleNamespace(shift=0)
 NUMERIC_TOWER = BeartypeConf(is_pep484_tower=True)
+FIRST_CALLS, THEN_EVERY = 100, 17
+CALLS = collections.Counter()  # of each function, in this test
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -57,19 +60,31 @@ def has_forward_reference(hint):
     return isinstance(hint, str | ForwardRef) or any(map(has_forward_reference, get_args(hint)))
 
 
+def is_due(function):
+    """The host calls some functions for every run, and checking them all would double its time."""
+    CALLS[function] += 1
+    return CALLS[function] <= FIRST_CALLS or CALLS[function] % THEN_EVERY == 0
+
+
 def jaxtyped_if_needed(function, jaxtyped=jaxtyping.jaxtyped, **options):
     """Where there are no shapes to match, `checked`'s work takes a tenth of jaxtyping's time."""
     hints = function.__annotations__ if inspect.isfunction(function) else {}
     returned = hints.get("return", Any)
-    if not hints or has_forward_reference(returned) or any(map(has_shape, hints.values())):
+    if not hints:
         return jaxtyped(function, **options)
+    needs_jaxtyping = has_forward_reference(returned) or any(map(has_shape, hints.values()))
+    with_shapes = jaxtyped(function, **options) if needs_jaxtyping else None
 
     @functools.wraps(function)
     def call(*arguments, **keywords):
+        if not is_due(function):
+            return function(*arguments, **keywords)
+        if with_shapes:
+            return with_shapes(*arguments, **keywords)
         die_if_unbearable(value := function(*arguments, **keywords), returned, conf=NUMERIC_TOWER)
         return value
 
-    return function if returned is Any else call
+    return call if with_shapes or returned is not Any else function
 
 
 # Shapes are checked at run time here, and nowhere else. The hook imports its checker by name.
@@ -143,6 +158,10 @@ def pytest_configure(config):
         os.environ["JAXQUANT_CACHE"] = folder.name
 
 
+def pytest_runtest_setup():
+    CALLS.clear()
+
+
 def pytest_collection_finish():
     gc.freeze()  # the modules, which no collection need look through
 
@@ -154,6 +173,18 @@ def shipped_compiler(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def background_compiler():
+    """Compile ahead on other threads, as for users."""
+
+
+@pytest.fixture(autouse=True)
+def compile_on_demand(request, monkeypatch):
+    """Many tests end before they need the programs that a study would compile ahead."""
+    if "background_compiler" not in request.fixturenames:
+        monkeypatch.setattr("jaxquant.runners.host.programs.in_background", lambda steps: None)
 
 
 @pytest.fixture

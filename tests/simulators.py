@@ -12,6 +12,8 @@ from tests.toy import random_search
 # One set of sizes, so that the tests share their compiled programs.
 TOY = {"level": 0.9, "budget": 503, "key": 0, "method": "toy", "validation_runs": 60}
 BOX = [(0, 1)]
+# Twice the wait for compiling, which a hundred optimizations repay.
+jit_for_many_runs = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
 
 
 def bowl(centre, key, x):

@@ -23,14 +23,14 @@ def result_of(example, key):
     return names["result"]
 
 
-def test_the_first_example_finds_the_optimum_that_it_names():
+def test_the_first_example_finds_the_optimum_that_it_names(background_compiler):
     best = 0.6 + stats.norm.ppf(0.95) / 8
     assert f"the best x is {best:.2f}" in SAFEST
     # The middle of the box, its edge and the best on average all lie 0.19 or more away.
     assert_usually(lambda key: abs(result_of(SAFEST, key).x[0] - best) < 0.1)
 
 
-def test_the_second_example_meets_its_limit():
+def test_the_second_example_meets_its_limit(background_compiler):
     def meets_it(key):
         return (result := result_of(CHEAPEST, key)).feasible and np.prod(result.x) >= NEEDED
 

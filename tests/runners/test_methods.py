@@ -37,6 +37,7 @@ def solve(method, simulator=many_runs, key=0):
 
 
 @each_method
+@pytest.mark.usefixtures("background_compiler")
 @pytest.mark.parametrize("offset", [0, 1e9])
 def test_the_optimum_is_found_and_covered_also_near_1e9_in_float32(method, offset):
     @functools.cache

@@ -8,6 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxquant as jq
+from tests.simulators import jit_for_many_runs
 
 SQUARE = np.array([[0.0, 1.0], [0.0, 1.0]])
 DESIGN_SIZE = 18  # the default for this budget
@@ -39,7 +40,7 @@ def any_loss(case, scale, bounds, key, x):
     return scale * jax.lax.switch(case, list(LOSSES.values()), key, u, jax.random.normal(key))
 
 
-@jax.jit
+@jit_for_many_runs
 @chex.assert_max_traces(n=1)
 def run_traced_once(algorithm, simulator, key):
     return jq.run(algorithm, simulator, key)

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 import jaxquant as jq
 from jaxquant.algorithms.gradient.slopes import Slopes
+from tests.simulators import jit_for_many_runs
 
 KEYS = range(40)
 # With this ideal, both limits and the constraint bind at the optimum, which is (0.5, 0.5, 0.5).
@@ -37,7 +38,7 @@ def meets_limits(x):
     return x[0] >= 0.5 and x[1] + x[2] >= 1
 
 
-@jax.jit
+@jit_for_many_runs
 def final_state(ideal, key, first_rung):
     def advance(state):
         x = state.incumbent.x

@@ -112,7 +112,7 @@ def test_code_from_outside_the_package_stays_off_the_disk(folder, monkeypatch):
     assert len(programs._programs) == 2 and not folder.exists()
 
 
-def test_the_first_ask_waits_for_no_model(monkeypatch):
+def test_the_first_ask_waits_for_no_model(monkeypatch, background_compiler):
     def prepare(function, *arguments, prepare=programs.prepare):
         if threading.current_thread() is threading.main_thread():
             needed.append(function)
@@ -132,7 +132,7 @@ def test_a_changed_global_is_seen():
         assert_best_tried(jq.minimize(loss, BOX, **TOY), target[0])
 
 
-def test_two_hundred_new_lambdas_compile_and_keep_nothing(compilations):
+def test_two_hundred_new_lambdas_compile_and_keep_nothing(compilations, background_compiler):
     def solve(centre):
         jq.minimize(lambda key, x: bowl(centre, key, x), BOX, **TOY | {"budget": 100})
 
@@ -147,7 +147,9 @@ def test_two_hundred_new_lambdas_compile_and_keep_nothing(compilations):
     assert threading.active_count() <= threads + 2
 
 
-def test_blas_has_one_thread_in_the_programs_and_all_in_the_simulator(monkeypatch):
+def test_blas_has_one_thread_in_the_programs_and_all_in_the_simulator(
+    monkeypatch, background_compiler
+):
     def threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
