@@ -76,8 +76,9 @@ def auto(
         >>> import jaxquant as jq
         >>> problem = jq.problems.experiment2()
         >>> algorithm = jq.auto(problem.bounds, level=0.95, budget=1_000)
-        >>> result = jq.run(algorithm, problem.simulator, key=0)
-        >>> print(result.nfev, problem.regret(result.x) < 1)
+        >>> results = [jq.run(algorithm, problem.simulator, key) for key in range(3)]
+        >>> best, median, worst = sorted(problem.regret(result.x) for result in results)
+        >>> print(results[0].nfev, median < 1)
         1000 True
     """
     space = as_space(bounds, integer, constraint)

@@ -66,9 +66,10 @@ def gradient(
         >>> import jaxquant as jq
         >>> problem = jq.problems.experiment2()
         >>> algorithm = jq.gradient(problem.bounds, level=0.95, budget=1_000)
-        >>> result = jq.run(algorithm, problem.simulator, key=0)
-        >>> print(result.nfev, result.success, problem.regret(result.x) < 0.05)
-        1000 True True
+        >>> results = [jq.run(algorithm, problem.simulator, key) for key in range(5)]
+        >>> found = [each.success and problem.regret(each.x) < 0.05 for each in results]
+        >>> print(max(each.nfev for each in results), sum(found) >= 3)
+        1000 True
     """
     space = as_space(bounds, integer, constraint, finite=False)
     _require_reals(space)

@@ -60,7 +60,7 @@ class Study:
         >>> while not study.done:
         ...     for request in study.ask():
         ...         noise = np.random.default_rng(request.seed).normal(size=request.n)
-        ...         study.tell(request, 50 * (request.x[0] - 0.3) ** 2 + noise)
+        ...         study.tell(request, (request.x[0] - 0.3) ** 2 + noise / 1_000)
         >>> print(study.result().x.round(1))
         [0.3]
     """

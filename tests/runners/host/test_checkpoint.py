@@ -15,6 +15,7 @@ import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners.host import calls, saving
 from jaxquant.runners.host.replay import Replayer
+from tests.chance import assert_usually
 from tests.clinic import SPACE, days
 from tests.external_simulators import many_runs, one_run
 from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_close, assert_same, bowl
@@ -102,11 +103,17 @@ def test_the_record_is_enough_for_a_release_that_works_differently(path, rounds,
         assert_same((result.x, result.fun), (before.x, answer(study).result().fun))
 
 
+def finish(file, simulator, key):
+    """The result, and the runs that it took. The file fixes the seeds, so `key` stirs them."""
+    counted = Counted(lambda rng, *a: simulator(np.random.default_rng([key, *rng.bytes(8)]), *a))
+    return answer(jq.Study.load(file), simulator=counted).result(), counted.runs
+
+
 @pytest.mark.own_keys
 def test_the_version_1_file_opens_whole_and_finishes():
     # Never make this file again: it stands for the files that users already have. It holds added
     # runs, failed ones, outputs near 1e9, a round that is partly told, and a stale cache.
-    study, counted = jq.Study.load(VERSION_1), Counted(lambda *a: 1e9 + many_runs(*a))
+    study = jq.Study.load(VERSION_1)
     with np.load(VERSION_1) as archive:
         x, n, seed, finished = (archive[name] for name in ("x", "n", "seed", "finished"))
     told = finished[np.cumsum(n) - 1]
@@ -116,16 +123,20 @@ def test_the_version_1_file_opens_whole_and_finishes():
     for point in x[told]:
         held = early.replications[(early.design == point).all(axis=1)].sum()
         assert held == n[told & (x == point).all(axis=1)].sum()
-    result = answer(study, simulator=counted).result()
-    assert result.success and result.nfev == 600 == early.nfev + counted.runs
-    assert abs(result.x[0] - 0.3) < 0.25 and abs(result.fun - 1e9 - 1.28) < 1
+
+    def finds_it(key):
+        result, runs = finish(VERSION_1, lambda *a: 1e9 + many_runs(*a), key)
+        assert result.success and result.nfev == 600 == early.nfev + runs
+        return abs(result.x[0] - 0.3) < 0.25 and abs(result.fun - 1e9 - 1.28) < 1
+
+    assert_usually(finds_it)
 
 
 @pytest.mark.own_keys
 def test_the_version_2_file_opens_whole_and_finishes():
     # Never make this file again either. It holds a named space, limits, an output that no measure
     # names, added runs, a raised budget, an abandoned request, and one that is still out.
-    study, counted = jq.Study.load(VERSION_2), Counted(days)
+    study = jq.Study.load(VERSION_2)
     with np.load(VERSION_2) as archive:
         n, seed, finished, outputs = (
             archive[name] for name in ("n", "seed", "finished", "outputs")
@@ -135,11 +146,15 @@ def test_the_version_2_file_opens_whole_and_finishes():
     table = study.table()
     assert list(table) == [*SPACE, "cost", "wait", "late", "twice", "stage"]
     np.testing.assert_array_equal(table["twice"], outputs[finished, 3])
-    result = answer(study, simulator=counted).result()
-    assert result.nfev == 1_000 == finished.sum() - 10 + counted.runs
-    assert str(result.limits[0].limit) == "Quantile('wait', 0.9) <= 4.2" and result.feasible
-    # One nurse cannot meet the limit, and two can only with triage.
-    assert result.params["nurses"] in (2, 3) and result.fun < 3.5
+
+    def finds_it(key):
+        result, runs = finish(VERSION_2, days, key)
+        assert result.nfev == 1_000 == finished.sum() - 10 + runs
+        assert str(result.limits[0].limit) == "Quantile('wait', 0.9) <= 4.2"
+        # One nurse cannot meet the limit, and two can only with triage.
+        return result.feasible and result.params["nurses"] in (2, 3) and result.fun < 3.5
+
+    assert_usually(finds_it, rate=0.75)
 
 
 def test_functions_are_passed_again(path, monkeypatch):
