@@ -62,8 +62,8 @@ def has_forward_reference(hint):
 
 def is_due(function):
     """The host calls some functions for every run, and checking them all would double its time."""
-    CALLS[function] += 1
-    return CALLS[function] <= FIRST_CALLS or CALLS[function] % THEN_EVERY == 0
+    CALLS[place := id(function.__code__)] += 1  # the function itself would keep its closure alive
+    return CALLS[place] <= FIRST_CALLS or CALLS[place] % THEN_EVERY == 0
 
 
 def jaxtyped_if_needed(function, jaxtyped=jaxtyping.jaxtyped, **options):
