@@ -20,11 +20,14 @@ def assert_usually(passes, rate=0.91):
     assert passed[-1], f"most keys failed: {passed}"
 
 
-def assert_rate(passes, rate, keys):
-    """As many of the keys pass as the rate leads one to expect. It stops once that is decided."""
+def assert_rate(passes, rate, keys, above=0.5):
+    """As many of the keys pass as the rate leads one to expect. It stops once that is decided.
+
+    There must be so many keys that the share which has to pass lies `above` the given one.
+    """
     needed = int(stats.binom.ppf(FALSE_ALARM, keys, rate))
-    if needed <= keys / 2:
-        raise ValueError(f"{keys} keys are too few to tell a rate of {rate} from a half")
+    if needed <= above * keys:
+        raise ValueError(f"{keys} keys are too few to tell a rate of {rate} from {above}")
     passed = []
     while passed.count(True) < needed and passed.count(False) <= keys - needed:
         passed.append(bool(passes(len(passed))))

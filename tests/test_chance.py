@@ -33,5 +33,11 @@ def test_a_rate_must_be_reached():
         assert_rate(bool, rate=0.8, keys=5)
 
 
+def test_a_rate_near_a_half_is_told_from_a_lower_one():
+    assertion = partial(assert_rate, rate=0.55, keys=40, above=0.25)
+    assert share_accepted(assertion, 0.55, 1_000) > 0.994
+    assert share_accepted(assertion, 0.15, 200) < 0.1
+
+
 def test_seeds_have_other_keys_exactly_when_those_are_asked_for(set_of_keys):
     assert (jax.random.key_data(as_key(7)).tolist() != [0, 7]) == (set_of_keys > 0)

@@ -242,7 +242,7 @@ def test_the_shape_of_the_tail_is_learnt_across_points():
         return normal < 1.25 and skewed(key) > normal + 0.1
 
     assert_usually(is_learnt, rate=0.8)
-    assert any(skewed(key) > 1.35 for key in range(15))  # about every second key gets so far
+    assert_rate(lambda key: skewed(key) > 1.35, rate=0.55, keys=40, above=0.25)
 
 
 @plain_shape
@@ -398,7 +398,7 @@ def test_sharing_is_learnt_and_not_assumed():
         return share(shared) > 0.99 and share(ignored(key)) < 0.9 and agree
 
     assert_usually(is_learnt)
-    assert any(share(ignored(key)) < 0.5 for key in range(12))  # two keys in three get so far
+    assert_usually(lambda key: share(ignored(key)) < 0.5, rate=0.75)
 
 
 @pytest.mark.own_keys  # they give a large shared error

@@ -105,7 +105,7 @@ def expected_ocba(y, variances, held, runs):
 def test_every_iteration_follows_algorithm_1():
     improvements = np.concatenate([follow_algorithm_1(seed) for seed in range(3)])
     # The search for the highest EI is local, and misses it in under 1% of the iterations.
-    assert np.mean(improvements >= 0.98) >= 0.75
+    assert np.sum(improvements < 0.98) <= 3 < len(improvements) / 4
 
 
 def follow_algorithm_1(seed):

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import jaxquant as jq
 from tests.chance import assert_rate, assert_usually
+from tests.simulators import jit_for_many_runs
 
 Z90 = stats.norm.ppf(0.9)
 SQUARE = jq.gradient([(0, 1)] * 2, level=0.9, budget=4_000)
@@ -57,8 +58,13 @@ def simulator(name):
     return Partial(chosen, jnp.int32(list(LOSSES).index(name)))
 
 
+@jit_for_many_runs
+def run_on_square(loss, key):
+    return jq.run(SQUARE, loss, key)
+
+
 def solve(name, key):
-    return jax.device_get(jq.run(SQUARE, simulator(name), key))
+    return jax.device_get(run_on_square(simulator(name), jax.random.key(key)))
 
 
 @pytest.mark.parametrize(
@@ -73,11 +79,11 @@ def test_the_global_optimum_is_found(name, optimum):
     def finds_it(key):
         return (result := solve(name, key)).success and abs(result.x - optimum).max() < 0.03
 
-    assert_rate(finds_it, rate=0.99, keys=10)
+    assert_rate(finds_it, rate=0.995, keys=30)
 
 
 def test_the_best_of_nine_basins_is_usually_found_on_a_small_budget():
-    assert_rate(lambda key: abs(solve("basins", key).x - CENTRE).max() < 0.03, 0.8, keys=60)
+    assert_rate(lambda key: abs(solve("basins", key).x - CENTRE).max() < 0.03, 0.86, keys=400)
 
 
 def test_the_budget_counts_differentiated_runs_and_the_interval_is_fresh():
@@ -86,12 +92,12 @@ def test_the_budget_counts_differentiated_runs_and_the_interval_is_fresh():
         assert result.nfev == 4_000 and 0 < result.njev < 1_000 and result.validated
         return result.interval[0] <= bowl(result.x, [Z90]) <= result.interval[1]
 
-    assert_rate(is_covered, rate=0.95, keys=50)
+    assert_rate(is_covered, rate=0.95, keys=60)
 
 
 @pytest.mark.parametrize("name", ["shortfall", "largest", "constant"])
 def test_kinks_pass_the_check(name):
-    assert_rate(lambda key: solve(name, key).success, rate=0.99, keys=30)
+    assert_rate(lambda key: solve(name, key).success, rate=0.995, keys=30)
 
 
 @pytest.mark.parametrize("name", ["threshold", "bernoulli"])
@@ -102,11 +108,11 @@ def test_a_biased_gradient_is_caught(name):
         assert not result.success and "method='auto'" in result.message and result.validated
         return result.nfev < 4_000
 
-    assert_rate(is_caught, rate=0.96, keys=25)
+    assert_rate(is_caught, rate=0.97, keys=100)
 
 
 def test_a_wrong_derivative_is_usually_caught_by_a_single_check():
-    assert_rate(lambda key: solve("stopped", key).status == jq.Status.GRADIENT_MISMATCH, 0.85, 50)
+    assert_rate(lambda key: solve("stopped", key).status == jq.Status.GRADIENT_MISMATCH, 0.86, 120)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners.host.units import Units
 from jaxquant.task.space import as_space
+from tests.chance import assert_rate
 from tests.clinic import CLINIC, SPACE, day, days
 from tests.external_simulators import many_runs, one_run
 from tests.simulators import BOX, TOY, answer, assert_same
@@ -55,6 +56,11 @@ def test_the_simulator_gets_python_values_and_the_limits_are_tested_on_fresh_run
     assert len(fresh) == 60 and result.fun == pytest.approx(fresh["cost"].mean())
     assert result.limits[0].value == pytest.approx(np.sort(fresh["wait"])[53])
     assert result.limits[1].value == pytest.approx(fresh["late"].mean())
+
+
+def test_a_limit_on_a_bool_with_less_room_is_shown_too():
+    limits = [jq.Quantile("wait", 0.9) <= 32, jq.Mean("late") <= 0.7]
+    assert_rate(lambda key: solve(key=key, subject_to=limits).feasible, rate=0.97, keys=10)
 
 
 @pytest.mark.parametrize("form", [pd.DataFrame, lambda y: pd.DataFrame(y).to_dict("records")])
