@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxquant._checks import as_choice, as_count, as_level
+from jaxquant._checks import as_choice, as_count, as_level, is_traced
 from jaxquant._pytree import Leaf, PyTree, static
 from jaxquant.task.contradictions import refuse_contradictions
 from jaxquant.task.elements import Elements
@@ -42,6 +42,7 @@ class Task(PyTree):
         confidence: How sure the test of the limits must be.
         budget: The most runs, `validation_runs` among them.
         validation_runs: The fresh runs that assess the answer.
+        takes_the_rest: Whether the runs that the search leaves are fresh runs too.
         error_spent: The chance of error that the tests of smaller budgets have taken.
         outputs: The name of each output that a measure takes; None for a simulator's only one.
         room: A static bound on the runs, from which an algorithm takes the sizes of its arrays.
@@ -55,6 +56,7 @@ class Task(PyTree):
     confidence: Float[Leaf, ""]
     budget: Int[Leaf, ""]
     validation_runs: Int[Leaf, ""]
+    takes_the_rest: Bool[Leaf, ""]
     error_spent: Float[Leaf, ""]
     _elements: Elements  # kept ready, or each use in a program would take an operation a limit
     outputs: tuple[str | None, ...] = static()
@@ -104,6 +106,11 @@ class Task(PyTree):
     def search_budget(self) -> Any:
         return self.budget - self.validation_runs
 
+    def fresh_runs(self, searched: Leaf) -> Int[Leaf, "*optimizations"]:
+        """Those that follow a search of so many runs."""
+        left, xp = self.budget - searched, jnp if is_traced((self.budget, searched)) else np
+        return xp.where(self.takes_the_rest, left, xp.minimum(self.validation_runs, left))
+
     def replace(self, **changes: Any) -> "Task":
         if "limits" in changes:
             changes["_elements"] = Elements.of(changes["limits"])
@@ -137,7 +144,7 @@ class Task(PyTree):
     def with_budget(self, budget: int, validation_runs: int, extra_room: int = 0) -> "Task":
         """Another budget, with room for runs that it is not charged for. Sizes never shrink."""
         room = max(self.room, bucket(int(budget) + extra_room))
-        usual = room // (2 if self.limits else 4)
+        usual = room if self.limits else room // 4
         needed = 0 if not validation_runs else usual if validation_runs <= usual else room
         return self.replace(
             budget=np.asarray(budget, np.int32),
@@ -266,6 +273,7 @@ def make_task(
         confidence=np.asarray(confidence, jnp.result_type(float)),
         budget=np.int32(0),
         validation_runs=np.int32(0),
+        takes_the_rest=np.asarray(False),
         error_spent=np.zeros((), jnp.result_type(float)),
         _elements=Elements.of(goals),
         outputs=outputs,

@@ -119,7 +119,9 @@ def tell(algorithm: Any, state: State, told: Round) -> State:
     if task.validation_room:
         fresh = state.kinds, requests, told.outputs, fresh_left(task, state)
         ladder = lax.cond(
-            validating & fits, lambda: state.ladder.after(task, *fresh), lambda: state.ladder
+            validating & fits,
+            lambda: state.ladder.after(_for_ladder(task, state), *fresh),
+            lambda: state.ladder,
         )
         state = state.replace(ladder=ladder)
 
@@ -138,7 +140,7 @@ def searched(task: Task, state: State) -> Bool[Array, "*optimizations"]:
 
 def fresh_left(task: Task, state: State) -> Int[Array, "*optimizations"]:
     """The validation runs that are still to be made. Without limits they are one round."""
-    left = jnp.minimum(task.validation_runs, task.budget - state.spent) - state.ladder.spent
+    left = task.fresh_runs(state.spent) - state.ladder.spent
     return left if task.limits else jnp.where(state.ladder.begun, 0, left)
 
 
@@ -182,7 +184,12 @@ def _addressed(algorithm: Any, store: Store, proposal: Requests, runs: Any) -> R
     )
 
 
+def _for_ladder(task: Task, state: State) -> Task:
+    return task.replace(validation_runs=task.fresh_runs(state.spent))
+
+
 def _validation(algorithm: Any, state: State) -> Requests:
+    algorithm = algorithm.replace(task=_for_ladder(algorithm.task, state))
     task, ladder, left = algorithm.task, state.ladder, fresh_left(algorithm.task, state)
 
     def finalists() -> Requests:

@@ -248,8 +248,7 @@ class Experiment:
     def _enter(self, entries: list[Entry]) -> list[Entry]:
         if entries:
             if entries[0].validates and not self.validating:
-                left = int(self.task.budget) - self.record.committed
-                self.record.fresh_runs = min(int(self.task.validation_runs), left)
+                self.record.fresh_runs = int(self.task.fresh_runs(np.int32(self.record.committed)))
             self.record.address(entries, self.settings.key, not self.replayer.uses_gradients)
             self.record.entries += entries
             self.record.asks += 1
