@@ -184,7 +184,9 @@ def background_compiler():
 def compile_on_demand(request, monkeypatch):
     """Many tests end before they need the programs that a study would compile ahead."""
     if "background_compiler" not in request.fixturenames:
-        monkeypatch.setattr("jaxquant.runners.host.programs.in_background", lambda steps: None)
+        monkeypatch.setattr(
+            "jaxquant.runners.host.engine.programs.in_background", lambda steps: None
+        )
 
 
 @pytest.fixture

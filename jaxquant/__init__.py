@@ -15,8 +15,9 @@ from jaxquant.runners.external import external
 from jaxquant.runners.failures import SimulationError
 from jaxquant.runners.host.optimize import maximize, minimize
 from jaxquant.runners.host.study import Study
+from jaxquant.task.choice import Choice
 from jaxquant.task.measures import CVaR, Mean, Quantile
-from jaxquant.task.parameters import Choice, Integer, Real
+from jaxquant.task.parameters import Integer, Real
 
 __version__ = "0.2.0"
 

@@ -7,7 +7,8 @@ new lambda. Here a function is traced on each call, and known by what the trace 
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +20,9 @@ from jaxquant._pytree import PyTree, static
 # A compiled optimization holds some 50 MB and 1,000 of a process's 65,000 memory mappings.
 PROGRAMS_KEPT, TRACES_KEPT = 24, 96
 _MOST_LIFTED = 64  # an unrolled loop has thousands of literals, each of which would slow a call
+# JAX's own functions with a rule for their derivative, such as relu, hold no code of the user's.
+_OF_JAX = re.compile(r"jax[/\\]_src[/\\](nn|numpy|scipy|lax[/\\]other)")
+_HARMLESS = {"policy", "computation"}  # functions that change no value, or are traced beside it
 
 with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
@@ -26,9 +30,13 @@ with jax.core.eval_context():
 
 @dataclasses.dataclass(frozen=True)
 class Trace:
-    """What a function does with its constants and arguments. Equal digests mean equal traces."""
+    """What a function does with its constants and arguments. Equal ones may share a program.
+
+    `unseen` holds the code whose effect the `digest` cannot show, such as a callback's function.
+    """
 
     digest: str
+    unseen: tuple[Hashable, ...]
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
     outputs: Any = dataclasses.field(compare=False, repr=False)  # a tree of shapes
 
@@ -72,10 +80,10 @@ def snapshot(function: Callable[..., Any], *like: Any) -> Snapshot:
     # A new lambda each time, since JAX would answer for a function that it knows from its cache.
     traced, outputs = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*like)
     jaxpr, literals = _lift_literals(traced.jaxpr)
-    digest = hashlib.sha256(f"{jaxpr}{jax.tree.structure(outputs)}".encode())
-    for value in _embedded(jaxpr):
-        digest.update(as_bytes(value))
-    return Snapshot([*traced.consts, *literals], Trace(digest.hexdigest(), jaxpr, outputs))
+    contents = [f"{jaxpr}{jax.tree.structure(outputs)}".encode(), *_contents(jaxpr, rules=True)]
+    digest = hashlib.sha256(b"".join(each for each in contents if isinstance(each, bytes)))
+    unseen = tuple(each for each in contents if not isinstance(each, bytes))
+    return Snapshot([*traced.consts, *literals], Trace(digest.hexdigest(), unseen, jaxpr, outputs))
 
 
 def as_bytes(value: Any) -> bytes:
@@ -148,13 +156,46 @@ def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
     return jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=equations), [*lifted.values()]
 
 
-def _embedded(jaxpr: Any) -> Iterator[Any]:
-    """The numbers inside a trace and its inner traces, which its text does not show in full."""
+def _contents(jaxpr: Any, rules: bool) -> Iterator[Hashable]:
+    """What the text of a trace and its inner traces does not show: bytes, or else the code itself.
+
+    With `rules`, that includes the custom rules of first derivatives.
+    """
+    yield from map(as_bytes, getattr(jaxpr, "consts", ()))
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     atoms = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(jaxpr.outvars)
-    yield from (atom.val for atom in atoms if isinstance(atom, Literal))
-    for parameter in jax.tree.leaves([list(equation.params.values()) for equation in jaxpr.eqns]):
-        if hasattr(parameter, "eqns"):
-            yield from getattr(parameter, "consts", ())
-            yield from _embedded(getattr(parameter, "jaxpr", parameter))
-        elif isinstance(parameter, np.ndarray):
-            yield parameter
+    yield from (as_bytes(atom.val) for atom in atoms if isinstance(atom, Literal))
+    for equation in jaxpr.eqns:
+        has_rule = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        if has_rule and rules:
+            yield from _rule(equation)
+        for name, parameter in equation.params.items():
+            for part in jax.tree.leaves(parameter, is_leaf=callable):
+                if hasattr(part, "eqns"):
+                    yield from _contents(part, rules)
+                elif isinstance(part, np.ndarray):
+                    yield as_bytes(part)
+                elif callable(part) and not has_rule and name not in _HARMLESS:
+                    yield part
+
+
+def _rule(equation: Any) -> list[Hashable]:
+    """The contents of a custom derivative, which JAX itself traces only when it is needed."""
+    if _OF_JAX.search(equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info):
+        return []
+    fixed = equation.params["num_consts"]
+
+    def pull_back(*arguments: Any) -> Any:
+        def call(*varying: Any) -> Any:
+            parameters = equation.primitive.get_bind_params(equation.params)
+            outputs = equation.primitive.bind(*arguments[:fixed], *varying, **parameters)
+            return [each for each in outputs if jax.dtypes.issubdtype(each.dtype, np.inexact)]
+
+        outputs, backward = jax.vjp(call, *arguments[fixed:])
+        return outputs, backward(outputs)
+
+    try:
+        traced = jax.make_jaxpr(pull_back)(*(atom.aval for atom in equation.invars))
+        return [str(traced).encode(), *_contents(traced, rules=False)]
+    except Exception:  # nothing shows that it is the rule of an earlier call
+        return [object()]

@@ -26,6 +26,7 @@ from jaxquant._checks.data import (
 )
 from jaxquant._checks.functions import as_function, as_scalar_function, check_function
 from jaxquant._checks.kinds import ArrayLike, BoundsLike, Count, JaxSimulator, KeyLike, Scalar
+from jaxquant._checks.names import as_named, is_missing
 from jaxquant._checks.settings import (
     MAX_BUDGET,
     as_choice,
@@ -36,6 +37,7 @@ from jaxquant._checks.settings import (
     as_level,
     as_size,
     check_kind,
+    needs_key,
 )
 
 __all__ = [
@@ -62,6 +64,7 @@ __all__ = [
     "as_level",
     "as_levels",
     "as_mask",
+    "as_named",
     "as_operands",
     "as_positive",
     "as_queries",
@@ -76,6 +79,8 @@ __all__ = [
     "check_kind",
     "check_replications",
     "check_shape",
+    "is_missing",
     "is_traced",
+    "needs_key",
     "require",
 ]

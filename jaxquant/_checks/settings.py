@@ -1,9 +1,11 @@
 """Checks of single settings. All but a key become Python values, so they cannot be traced."""
 
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Key
 
 MAX_BUDGET = 10**8
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def as_count(name: str, value: Any, least: int = 1, most: int = MAX_BUDGET) -> int:
@@ -87,7 +91,24 @@ def as_key(key: Any) -> Key[Array, ""]:
     # The length of a raw key depends on JAX's default generator.
     if dtype == np.uint32 and shape == jax.eval_shape(jax.random.PRNGKey, 0).shape:
         return jax.random.wrap_key_data(jnp.asarray(key))
-    raise TypeError(f"key must be an int or one JAX random key, got {key!r}")
+    raise TypeError(f"key must be an int or one JAX random key, such as key=0, got {key!r}")
+
+
+def needs_key(function: Function) -> Function:
+    """Explain a call that leaves out `key`, which has no default, since that would be shared."""
+    names = list(inspect.signature(function).parameters)
+    title = function.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if "key" not in keywords and len(arguments) <= names.index("key"):
+            raise TypeError(
+                f"{title} needs a key for its random numbers: pass any int, such as key=0, or a "
+                "JAX key. The same key gives the same result."
+            )
+        return function(*arguments, **keywords)
+
+    return cast(Function, call)
 
 
 def check_kind(name: str, value: Any, kind: type) -> None:

@@ -20,12 +20,14 @@ from jaxquant._checks import (
     as_traced_level,
     check_finite,
     check_replications,
+    needs_key,
 )
 from jaxquant._tracing import Snapshot, bounded_jit
 from jaxquant.estimators import quantile, smooth_quantile
 from jaxquant.estimators.noise import section_covariance
 
 
+@needs_key
 def gradient_estimates(
     simulator: JaxSimulator,
     x: ArrayLike,

@@ -29,7 +29,7 @@ class Optimizer:
     transformation: optax.GradientTransformationExtraArgs = dataclasses.field(compare=False)
     operations: str  # a digest of its trace
     numbers: str  # and one of that trace's constants, such as the learning rate
-    uniqueness: object | None  # if one of those is traced, which no program may outlive
+    unseen: tuple[object, ...]  # a callback; or a traced number, which no program may outlive
 
     @property
     def digest(self) -> str:
@@ -94,5 +94,5 @@ def _identify(transformation: optax.GradientTransformationExtraArgs) -> Optimize
     traced = snapshot(start_and_step, like, state)
     known = [constant for constant in traced.constants if not is_traced(constant)]
     numbers = hashlib.sha256(b"".join(map(as_bytes, known))).hexdigest()
-    uniqueness = object() if len(known) < len(traced.constants) else None
-    return Optimizer(transformation, traced.trace.digest, numbers, uniqueness)
+    unseen = traced.trace.unseen + (object(),) * (len(known) < len(traced.constants))
+    return Optimizer(transformation, traced.trace.digest, numbers, unseen)

@@ -10,6 +10,7 @@ from jaxquant.algorithms.core.result import Result, Surface
 from jaxquant.plot._coordinates import Coordinate, as_coordinates, labels_of
 from jaxquant.plot._figures import LIMIT_COLOURS
 from jaxquant.surfaces.interface import Predictor
+from jaxquant.task.labels import by_name
 from jaxquant.task.parameters import SpaceLike
 
 Fitted: TypeAlias = Result | Predictor
@@ -55,7 +56,9 @@ class View(NamedTuple):
         """The point that a cut passes through: the given one, or a result's answer."""
         if through is None and self.result is not None:
             through = self.result.x
-        if isinstance(through, Mapping):
+        names = [each.name for each in self.coordinates]
+        numbered = names == ["x"] or names[0] == "x[0]"  # a plain box has no names of its own
+        if isinstance(through := by_name(through, None if numbered else names), Mapping):
             through = labels_of(self.coordinates).encode(through, "through")[0]
         if np.shape(through) != self.corner.shape:
             raise ValueError(f"through is {through}; expected a point of shape {self.corner.shape}")

@@ -4,16 +4,24 @@ import contextlib
 import difflib
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxquant._checks import as_named, is_missing
 from jaxquant.task.task import element_name
 
 # Each output by its name, which is None if the simulator returns a bare number. A number
 # has the shape [runs], and an array [runs, length].
 Columns = dict[str | None, np.ndarray]
+
+
+class Outputs(NamedTuple):
+    """Those of some runs, with the names of the `bools`, whose means are probabilities."""
+
+    columns: Columns
+    bools: frozenset[str | None] = frozenset()
 
 
 class _Ragged(ValueError):
@@ -22,39 +30,27 @@ class _Ragged(ValueError):
 
 def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
     """A float64 copy of `values`, with NaN for None and for all other missing values."""
-    try:
-        if np.ma.isMaskedArray(values):
-            return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(name, values.data))
-        array = _as_array(name, values)
-        if hasattr(values, "isna") and array.dtype == object:
-            array = np.where(values.isna(), np.nan, array)
-        # NumPy would turn a missing time, NaT, into -9.2e18, and any other into unknown units.
-        if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_time, array.flat))):
-            raise TypeError("times have no fixed unit: divide by one, as np.timedelta64(1, 's')")
-        if array.dtype.kind == "c":
-            raise TypeError("complex numbers have no order")
-        if array.dtype == object:
-            array = np.where(np.vectorize(_is_missing, otypes=[bool])(array), np.nan, array)
-        return np.array(array, dtype=float)
-    except _Ragged:
-        raise
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be real numbers, got {values!r:.200} ({error})") from error
+    return np.array(_as_reals(name, values), float)
 
 
-def named_parts(values: Any, wanted: Sequence[str | None] = ()) -> dict[str | None, Any]:
-    """A dict of outputs, a data frame or a list of dicts, as a dict. Anything else has no name.
+def named_parts(
+    values: Any, wanted: Sequence[str | None], n: int | None = None
+) -> dict[str | None, Any]:
+    """The outputs that come with names, or in a list of such runs. Anything else has no name.
 
     A `wanted` array may come as the columns of a table, with one for each element.
     """
-    if isinstance(values, Mapping):
-        parts = dict(values)
-    elif isinstance(values, list | tuple) and any(isinstance(run, Mapping) for run in values):
-        runs: list[Any] = [{} if run is None else run for run in values]
-        parts = {name: [run.get(name) for run in runs] for run in runs for name in run}
-    elif hasattr(values, "columns") and all(isinstance(name, str) for name in values.columns):
-        parts = {name: values[name] for name in values.columns}
-    else:
+    parts = as_named(values)
+    if parts is None and isinstance(values, list | tuple) and any(map(as_named, values)):
+        runs = [{} if is_missing(run) else as_named(run) for run in values]
+        if any(run is None for run in runs):
+            raise ValueError(f"some runs have named outputs and some have not: {values!r:.200}")
+        named = [run or {} for run in runs]
+        names = dict.fromkeys(name for run in named for name in run)
+        parts = {name: [run.get(name) for run in named] for name in names}
+    # Where no measure names an output, the labels of a column of n numbers are those of its runs.
+    is_column = hasattr(values, "_asdict") or (hasattr(values, "iloc") and values.ndim == 1)
+    if parts is None or (None in wanted and is_column and n in (None, len(parts))):
         return {None: values}
     if not parts or not all(isinstance(name, str) for name in parts):
         raise ValueError(f"a dict of outputs must have strings as its keys, got {list(parts)}")
@@ -64,28 +60,51 @@ def named_parts(values: Any, wanted: Sequence[str | None] = ()) -> dict[str | No
     return parts
 
 
+def converted(parts: Mapping[str | None, Any], wanted: Sequence[str | None]) -> Outputs:
+    """The parts as arrays of float64. A note, such as a solver's status, is left out."""
+    columns, bools, refusal = {}, set(), None
+    for name, part in parts.items():
+        try:
+            reals = _as_reals(
+                "the simulator's outputs" if name is None else f"the output {name!r}", part
+            )
+        except ValueError as error:
+            # Where no measure has a name, any output but text may be the one that is meant.
+            is_note = _is_text(part) if None in wanted else not isinstance(error, _Ragged)
+            if name in wanted or not is_note:
+                raise
+            refusal = error
+            continue
+        columns[name] = np.array(reals, float)
+        bools |= {name} if reals.dtype == bool else set()
+    if refusal is not None and not columns and None in wanted:
+        raise refusal
+    return Outputs(columns, frozenset(bools))
+
+
 def as_outputs(
     values: Any, n: int, wanted: Sequence[str | None], tolerant: bool = False
-) -> Columns:
-    """The outputs of `n` runs. None or NaN means that all failed.
+) -> Outputs:
+    """What a simulator returned for `n` runs, as the record keeps it. None or NaN means all failed.
 
     The `wanted` must be among them, unless `tolerant` lets a failed run leave them out of its dict.
     """
-    if values is None or (isinstance(values, float) and np.isnan(values)):
-        return {}
-    if tolerant and isinstance(values, Mapping) and not values:
-        return {}
-    parts = named_parts(values, wanted)
-    if not tolerant or None in parts or None in wanted:
-        check_names(parts, wanted)
-    columns = {name: _as_column(name, part, n) for name, part in parts.items()}
+    if is_missing(values) or (tolerant and isinstance(values, Mapping) and not values):
+        return Outputs({})
+    if isinstance(values, float) and n == 1 and None in wanted:  # the usual case, for every run
+        return Outputs({None: np.array([values])})
+    arrays, bools = converted(named_parts(values, wanted, n), wanted)
+    if not tolerant or None in arrays or None in wanted:
+        check_names(arrays, wanted)
+    columns = {name: _as_column(name, array, n) for name, array in arrays.items()}
     # One run, copied n times, would pass for n that agree.
-    if n > 1 and all(map(_is_single, parts.values())) and not failed_runs(columns, n, wanted).any():
+    are_single = not any(array.ndim for array in arrays.values())
+    if n > 1 and are_single and not failed_runs(columns, n, wanted).any():
         raise ValueError(
             f"expected n={n} runs, got one number for each output, as from a single run: "
             "give a list of n dicts, or a dict with n numbers for each output that varies"
         )
-    return columns
+    return Outputs(columns, bools)
 
 
 def check_names(
@@ -141,23 +160,30 @@ def wrong_shape(name: str | None, shape: tuple[int, ...]) -> ValueError:
     )
 
 
-def bool_outputs(values: Any, wanted: Sequence[str | None]) -> frozenset[str | None]:
-    """The outputs that are bools, whose means are probabilities."""
-    found: set[str | None] = set()
-    if isinstance(values, Mapping) and not values:
-        return frozenset()
-    for name, part in named_parts(values, wanted).items():
-        with contextlib.suppress(ValueError):
-            found |= {name} if _as_array("an output", part).dtype == bool else set()
-    return frozenset(found)
+def _as_reals(name: str, values: Any) -> np.ndarray:
+    """An array of floats, or of bools if that is what all the values are."""
+    try:
+        if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+            return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(name, values.data))
+        array = _as_array(name, values)
+        if hasattr(values, "isna") and array.dtype == object:
+            array = np.where(values.isna(), np.nan, array)
+        # NumPy would turn a missing time, NaT, into -9.2e18, and any other into unknown units.
+        if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_time, array.flat))):
+            raise TypeError("times have no fixed unit: divide by one, as np.timedelta64(1, 's')")
+        if array.dtype.kind == "c":
+            raise TypeError("complex numbers have no order")
+        if array.dtype == object:
+            array = np.where(np.vectorize(is_missing, otypes=[bool])(array), np.nan, array)
+        return array if array.dtype == bool else np.asarray(array, float)
+    except _Ragged:
+        raise
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be real numbers, got {values!r:.200} ({error})") from error
 
 
-def _as_column(name: str | None, values: Any, n: int) -> Float[np.ndarray, "n ..."]:
-    if isinstance(values, float) and n == 1:
-        return np.array([values])
-    what = "the simulator's outputs" if name is None else f"the output {name!r}"
-    column = as_numbers(what, values)
-    if values is None or (name is not None and column.ndim == 0):  # such as a known cost
+def _as_column(name: str | None, column: np.ndarray, n: int) -> Float[np.ndarray, "n ..."]:
+    if name is not None and column.ndim == 0:  # such as a known cost
         return np.full(n, column)
     if column.size == n and column.squeeze().ndim <= 1:
         return column.reshape(n)
@@ -213,13 +239,9 @@ def _listed(names: Collection[str | None]) -> str:
     return "an output without a name" if None in names else ", ".join(map(repr, names))
 
 
-def _is_single(values: Any) -> bool:
-    return as_numbers("an output", values).ndim == 0
+def _is_text(values: Any) -> bool:
+    return any(isinstance(each, str) for each in np.asarray(values, object).flat)
 
 
 def _is_time(value: Any) -> bool:
     return isinstance(value, np.timedelta64 | np.datetime64) or hasattr(value, "total_seconds")
-
-
-def _is_missing(value: Any) -> bool:
-    return value is np.ma.masked or type(value).__name__ == "NAType"

@@ -23,6 +23,7 @@ from jaxquant._checks import (
     as_scalar_function,
     as_traced_level,
     check_function,
+    needs_key,
     require,
 )
 from jaxquant._pytree import PyTree, as_argument
@@ -85,6 +86,7 @@ class SampleSurface(PyTree):
         return self.replace(simulator=traced), x
 
 
+@needs_key
 def sample_surface(
     simulator: JaxSimulator,
     *,

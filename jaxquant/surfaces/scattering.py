@@ -16,6 +16,7 @@ from jaxquant._checks import (
     as_scalar_function,
     as_size,
     as_traced_level,
+    needs_key,
 )
 from jaxquant._pytree import static
 from jaxquant._tracing import Snapshot, bounded_jit
@@ -42,6 +43,7 @@ class SearchMinimum(Minimum):
     nfev: int = static()
 
 
+@needs_key
 def random_search(
     simulator: JaxSimulator,
     bounds: BoundsLike,

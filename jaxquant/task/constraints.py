@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxquant._pytree import as_argument
 from jaxquant._tracing import Live
+from jaxquant.task.choice import Choice
 from jaxquant.task.labels import Labels
 from jaxquant.task.linear import Linear
-from jaxquant.task.parameters import Choice, Parameters
+from jaxquant.task.parameters import Parameters
 
 
 class SciPyConstraint(Protocol):
@@ -61,7 +62,7 @@ def check_linear(linear: Linear, parameters: Parameters) -> None:
                 f"values have no order: make column {index} zero, and use a constraint function"
             )
     if linear.is_empty(parameters.bounds, parameters.integer):
-        whole = ", with whole numbers where they are asked for," * bool(parameters.integer.any())
+        whole = ", with whole numbers and steps as asked for," * bool(parameters.integer.any())
         raise ValueError(f"no point within the bounds{whole} meets the linear constraints")
     if linear.is_a_point(parameters.bounds):
         raise ValueError(

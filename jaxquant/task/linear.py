@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxquant.task.polytope import Polytope
+from jaxquant.task.steps import Steps
 
 _EPS = np.finfo(float).eps
 _INFEASIBLE = 2  # a status of scipy's linear and mixed-integer programs
 _SECONDS = 10  # that a proof of emptiness may take; after that the design finds out
 _FAR = 1e6  # in units of a correction
+_LARGE = 2.0**40  # the solver takes 1e20 for infinity, and float32 cannot square that
 
 Bounds = Float[np.ndarray, "d 2"]
 Mask = Bool[np.ndarray, " d"]
@@ -47,6 +50,15 @@ class Linear:
         upper = np.array([np.inf if side is None else side for side in data["upper"]], float)
         return Linear(np.array(data["matrix"], float), lower, upper)
 
+    def counted(self, steps: Sequence[Steps | None]) -> "Linear":
+        """The constraints on the number of each step, in the place of its value."""
+        if not any(steps):
+            return self
+        size = np.array([each.size if each else 1 for each in steps])
+        start = np.array([each.lower - each.first * each.size if each else 0 for each in steps])
+        moved = self.matrix @ start
+        return Linear(self.matrix * size, self.lower - moved, self.upper - moved)
+
     def is_empty(self, bounds: Bounds, integer: Mask) -> bool:
         """Whether no point within `bounds` meets the constraints."""
         return self._lowest(np.zeros(len(bounds)), bounds, integer).status == _INFEASIBLE
@@ -71,11 +83,14 @@ class Linear:
         upper = np.where(integer, np.floor(upper + 1e-9), upper)
         return np.stack([lower, np.maximum(upper, lower)], axis=1)
 
-    def polytope(self, origin: Float[np.ndarray, " d"], integer: Mask) -> Polytope:
-        """The constraints on `x - origin`, in JAX's precision."""
+    def polytope(
+        self, origin: Float[np.ndarray, " d"], integer: Mask, widths: ArrayLike = 1
+    ) -> Polytope:
+        """The constraints on `x - origin`, in JAX's precision, for ranges of these `widths`."""
         whole = ((self.matrix == 0) | (integer & (self.matrix % 1 == 0))).all(axis=1)
         # A power of two keeps squares in range and whole numbers exact.
-        size = 2.0 ** np.round(np.log2(_nonzero(abs(self.matrix).max(axis=1))))
+        reach = np.maximum(np.nan_to_num(widths, posinf=0) / _LARGE, 1)
+        size = 2.0 ** np.round(np.log2(_nonzero(abs(self.matrix * reach).max(axis=1))))
         lower = np.where(whole, np.ceil(self.lower - 1e-9), self.lower) - self.matrix @ origin
         upper = np.where(whole, np.floor(self.upper + 1e-9), self.upper) - self.matrix @ origin
         matrix = jnp.asarray(self.matrix / size[:, None], float)
@@ -107,9 +122,11 @@ class Linear:
     def _lowest(
         self, cost: np.ndarray, bounds: Bounds, integer: Mask
     ) -> "scipy.optimize.OptimizeResult":
-        # The solver's tolerances are absolute, so it gets no tiny columns or rows.
+        # The solver's tolerances are absolute, so it gets no tiny columns or rows, nor huge ones.
         width = bounds[:, 1] - bounds[:, 0]
         scale = np.where(integer | (width == 0), 1, np.minimum(width, 1))
+        ends = np.nan_to_num(abs(self.narrow(bounds, integer)), posinf=0).max(axis=1)
+        scale, integer = np.where(ends > _LARGE, ends, scale), integer & (ends <= _LARGE)
         matrix = self.matrix * scale
         size = _nonzero(abs(matrix).max(axis=1))
         return scipy.optimize.milp(

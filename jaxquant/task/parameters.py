@@ -1,16 +1,16 @@
 """The parameters of a decision as the user declares them, on the host and in float64."""
 
 import dataclasses
-import json
 import math
-import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxquant._checks import BoundsLike, as_bounds, as_flag
+from jaxquant._checks import BoundsLike, as_bounds, as_flag, as_size
+from jaxquant.task.choice import Choice, choice_from_json, choice_to_json
+from jaxquant.task.steps import Steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,11 +18,24 @@ class _Range:
     lower: float
     upper: float
     log: bool = False
+    step: float | None = None
 
     def __post_init__(self) -> None:
         ((lower, upper),) = as_bounds([(self.lower, self.upper)], finite=False)
         if as_flag("log", self.log) and not (lower > 0 and upper < math.inf):
             raise ValueError(f"a log scale needs finite bounds above 0, got {self}")
+        if self.step is None:
+            return
+        step = as_size("step", self.step)
+        if not step or (isinstance(self, Integer) and step % 1):
+            kind = "whole number" if isinstance(self, Integer) else "number"
+            raise ValueError(f"step must be a {kind} above 0, got {self}")
+        if not math.isfinite(upper - lower):
+            raise ValueError(f"a step needs finite bounds, got {self}")
+        if 0 < upper - lower < step * (1 - 1e-6):
+            raise ValueError(f"step is wider than the range, so only lower is left, in {self}")
+        if step < 1e-9 * max(abs(lower), abs(upper)) and (step % 1 or lower % 1):
+            raise ValueError(f"step is too fine for numbers of this size, in {self}: leave it out")
 
 
 class Real(_Range):
@@ -32,6 +45,7 @@ class Real(_Range):
         lower: the least value.
         upper: the greatest value.
         log: whether to search its logarithm, for a range of several orders of magnitude.
+        step: if given, it takes only the values `lower + k * step` up to `upper`.
     """
 
 
@@ -42,46 +56,8 @@ class Integer(_Range):
         lower: the least value.
         upper: the greatest value.
         log: whether to search its logarithm, for a range of several orders of magnitude.
+        step: if given, it takes only the values `lower + k * step` up to `upper`.
     """
-
-
-class Choice:
-    """One of several values, which have no order.
-
-    Args:
-        values: numbers for a JAX simulator, and anything for an external one. A checkpoint holds
-            only what JSON does.
-    """
-
-    def __init__(self, values: Iterable[object]) -> None:
-        if isinstance(values, str | bytes | set | frozenset) or not isinstance(values, Iterable):
-            raise TypeError(f"Choice takes a list of values, such as ['a', 'b'], got {values!r}")
-        self.values = tuple(
-            each.item() if isinstance(each, np.generic) else each for each in values
-        )
-        if not self.values:
-            raise ValueError("Choice needs at least one value")
-        for index, value in enumerate(self.values):
-            if self.index(value) != index:
-                raise ValueError(f"Choice has the value {value!r} twice")
-
-    @property
-    def is_numeric(self) -> bool:
-        return all(isinstance(value, numbers.Real) for value in self.values)
-
-    def index(self, value: object) -> int | None:
-        return next((i for i, each in enumerate(self.values) if _same(each, value)), None)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Choice) or repr(self) != repr(other):
-            return False
-        return all(map(_same, self.values, other.values))
-
-    def __hash__(self) -> int:
-        return len(self.values)
-
-    def __repr__(self) -> str:
-        return f"Choice({list(self.values)!r})"
 
 
 SpaceLike = BoundsLike | Mapping[str, Real | Integer | Choice | Sequence[float]]
@@ -89,42 +65,44 @@ SpaceLike = BoundsLike | Mapping[str, Real | Integer | Choice | Sequence[float]]
 
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """The coordinates of a decision. A choice is its index; `names` is None in a plain box."""
+    """The coordinates of a decision. A choice is its index; `names` is None in a plain box.
+
+    A coordinate with `steps` counts as `integer`, since its steps are counted.
+    """
 
     bounds: Float[np.ndarray, "d 2"]
     integer: Bool[np.ndarray, " d"]
     log: Bool[np.ndarray, " d"]
     choices: tuple[Choice | None, ...]
     names: tuple[str, ...] | None
+    steps: tuple[Steps | None, ...] = ()
+
+    def counted(self) -> "Parameters":
+        """The same with the number of each step in the place of its value."""
+        bounds = self.bounds.copy()
+        for pair, steps in zip(bounds, self.steps, strict=False):
+            pair[:] = np.round(steps.number(pair)) if steps else pair
+        return dataclasses.replace(self, bounds=bounds, steps=())
 
     def to_json(self) -> Any:
         """What `from_json` turns into `bounds` again: pairs, or a dict of parameters."""
         if self.names is None:
             return self.bounds.tolist()
-        return {name: self._one_to_json(name, index) for index, name in enumerate(self.names)}
+        return {name: self._one_to_json(index) for index, name in enumerate(self.names)}
 
-    def _one_to_json(self, name: str, index: int) -> dict[str, Any]:
-        if (choice := self.choices[index]) is None:
-            lower, upper = self.bounds[index].tolist()
-            kind = "integer" if self.integer[index] else "real"
-            return {"kind": kind, "lower": lower, "upper": upper, "log": bool(self.log[index])}
-        for value in choice.values:
-            if not _survives_json(value):
-                raise TypeError(
-                    f"a checkpoint cannot hold the value {value!r} of the choice {name!r}: choose "
-                    "among strings or numbers, and look the object up in the simulator"
-                )
-        return {"kind": "choice", "values": list(choice.values)}
+    def _one_to_json(self, index: int) -> dict[str, Any]:
+        if (choice := self.choices[index]) is not None:
+            return {"kind": "choice"} | choice_to_json(choice)
+        (lower, upper), steps = self.bounds[index].tolist(), self.steps[index]
+        kind = "integer" if (steps.whole if steps else self.integer[index]) else "real"
+        fields = {"kind": kind, "lower": lower, "upper": upper, "log": bool(self.log[index])}
+        return fields | ({"step": steps.size} if steps else {})
 
     @staticmethod
     def from_json(data: Any) -> SpaceLike:
         if not isinstance(data, dict):
             return data
-        kinds = {"real": Real, "integer": Integer, "choice": Choice}
-        return {
-            name: kinds[fields["kind"]](**{key: fields[key] for key in fields.keys() - {"kind"}})
-            for name, fields in data.items()
-        }
+        return {name: _one_from_json(**fields) for name, fields in data.items()}
 
 
 def as_parameters(bounds: Any, integer: Any = None, finite: bool = True) -> Parameters:
@@ -144,7 +122,26 @@ def as_parameters(bounds: Any, integer: Any = None, finite: bool = True) -> Para
     flags = np.array([isinstance(kind, Integer | Choice) for kind in kinds])
     log = np.array([isinstance(kind, _Range) and bool(kind.log) for kind in kinds])
     choices = tuple(kind if isinstance(kind, Choice) else None for kind in kinds)
-    return Parameters(_whole(pairs, flags, names), flags, log, choices, names)
+    pairs = _whole(pairs, flags, names)
+    steps = tuple(map(_steps, kinds, pairs.tolist()))
+    for index, each in enumerate(steps):
+        if each is not None:
+            pairs[index, 1], flags[index] = each.upper, True
+    return Parameters(pairs, flags, log, choices, names, steps)
+
+
+def _one_from_json(kind: str, **fields: Any) -> Real | Integer | Choice:
+    if kind == "choice":
+        return choice_from_json(fields)
+    return Real(**fields) if kind == "real" else Integer(**fields)
+
+
+def _steps(parameter: object, pair: list[float]) -> Steps | None:
+    whole = isinstance(parameter, Integer)
+    if not isinstance(parameter, _Range) or parameter.step is None or whole and parameter.step == 1:
+        return None
+    # The shortest decimal undoes float32's rounding, so that float32(0.1) means 0.1.
+    return Steps.of(pair[0], pair[1], float(str(parameter.step)), whole, bool(parameter.log))
 
 
 def _pair(name: str, parameter: Any, finite: bool) -> Float[np.ndarray, "2"]:
@@ -175,16 +172,3 @@ def _whole(pairs: np.ndarray, integer: np.ndarray, names: Sequence[str] | None) 
         which = f"coordinate {index}" if names is None else f"parameter {names[index]!r}"
         raise ValueError(f"{which} is integer, but {pairs[index].tolist()} holds none")
     return np.where(integer[:, None], whole, pairs)
-
-
-def _same(a: object, b: object) -> bool:
-    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
-        return np.array_equal(a, b)  # type: ignore[arg-type]
-    return a is b or bool(a == b)
-
-
-def _survives_json(value: object) -> bool:
-    try:
-        return repr(json.loads(json.dumps(value))) == repr(value)
-    except (TypeError, ValueError):
-        return False

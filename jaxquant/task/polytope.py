@@ -94,7 +94,7 @@ class Polytope(PyTree):
             step = jnp.where(one_sided & (multipliers == 0) & (step * slope <= 0), 0, step)
             to_zero = jnp.where(one_sided & (multipliers * step < 0), -multipliers / step, jnp.inf)
             push = _dot(step, rows)
-            direction, rise = push * scale**2, _dot(step, slope)
+            direction, rise = push * scale * scale, _dot(step, slope)
 
             def rises(length: Array) -> Array:
                 moved = jnp.clip(shifted - length * direction, lower, upper) - point

@@ -22,9 +22,9 @@ _OVERSHOOT = 1.02  # a Newton step alone would approach a convex region from out
 class Space(PyTree):
     """A box, in which some coordinates may be whole, logarithmic or unordered, and constraints.
 
-    A choice is an integer that is `categorical` too. A mask that would be all False is None. The
-    unit cube maps to the `frame`, if there is one: the part of the box that linear constraints
-    leave, or a finite part of a box that is not.
+    A choice is an integer that is `categorical` too, and steps are counted by an integer. A mask
+    that would be all False is None. The unit cube maps to the `frame`, if there is one: the part of
+    the box that linear constraints leave, or a finite part of a box that is not.
     """
 
     bounds: Float[Leaf, "d 2"]
@@ -147,21 +147,27 @@ class Space(PyTree):
             rows = rows.reshape((-1, 1) if len(lower) == 1 else (1, -1))
         if rows.ndim != 2 or rows.shape[1] != len(lower) or not len(rows):
             raise ValueError(f"{expected}, got shape {np.shape(given)}")
-        x, dtype = rows - np.array(self.labels.origin or 0), jnp.result_type(float)
+        x = self.labels.inward(rows)
         # A point on a bound may lie one rounding outside the bound as it is stored.
-        slack = 2 * float(np.finfo(dtype).eps) * abs(x)
+        slack = 2 * float(np.finfo(jnp.result_type(float)).eps) * abs(x)
         inside = (np.isfinite(x) & (x + slack >= lower) & (x - slack <= upper)).all(axis=1)
         whole = (x % 1 == 0).all(
             axis=1, where=self.integer is not None and np.asarray(self.integer)
         )
-        for fine, rule in (inside, "lie inside the bounds"), (whole, "be whole in its integers"):
+        discrete = "be whole in its integers" + ", and on its steps" * any(self.labels.steps)
+        for fine, rule in (inside, "lie inside the bounds"), (whole, discrete):
             if not fine.all():
                 wrong = rows[~fine][0].tolist()
                 got = (
                     dict(zip(self.labels.names, wrong, strict=True)) if self.labels.names else wrong
                 )
                 raise ValueError(f"{name} must {rule}, got {got}")
-        return np.clip(x, lower, upper).astype(dtype)
+        return self.inward(rows)
+
+    def inward(self, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+        """Points in the user's units as algorithms take them: in JAX's precision, in the box."""
+        box = np.asarray(self.bounds)
+        return np.clip(self.labels.inward(x).astype(box.dtype), *box.T) + 0  # not -0.0
 
     @property
     def _frame(self) -> Float[Leaf, "d 2"]:
@@ -227,13 +233,14 @@ def as_space(
     """Check the arguments that say which decisions may be tried."""
     if isinstance(bounds, jax.core.Tracer):  # no values to check; a researcher maps over boxes
         return Space(bounds)
-    parameters = as_parameters(bounds, integer, finite)
+    declared = as_parameters(bounds, integer, finite)
+    parameters = declared.counted()
     origin = _origin(parameters)
     categorical = np.array([choice is not None for choice in parameters.choices])
     # A range that needs an origin is so narrow that its logarithm is linear.
     masks = parameters.integer, parameters.log & (origin == 0), categorical
     whole, log, unordered = (np.array(mask) if mask.any() else None for mask in masks)
-    labels = Labels.of(parameters, origin)
+    labels = Labels.of(declared, origin)
     linear, functions = split_constraints(constraint, len(origin))
     space = Space(
         _inside(parameters.bounds - origin[:, None]),
@@ -246,10 +253,12 @@ def as_space(
     )
     if linear is None:
         return space
+    linear = linear.counted(declared.steps)
     check_linear(linear, parameters)
     frame = linear.narrow(parameters.bounds, parameters.integer) - origin[:, None]
-    frame = np.clip(frame, *np.hsplit(np.asarray(space.bounds), 2)).astype(jnp.result_type(float))
-    return space.replace(linear=linear.polytope(origin, parameters.integer), frame=frame)
+    frame = np.clip(frame, *np.hsplit(np.asarray(space.bounds), 2))
+    polytope = linear.polytope(origin, parameters.integer, np.ptp(frame, axis=1))
+    return space.replace(linear=polytope, frame=frame.astype(jnp.result_type(float)))
 
 
 def _sides(bounds: Any, like: Array) -> tuple[Array, Array]:

@@ -138,7 +138,7 @@ class Algorithm(PyTree, abc.ABC):
 
     def first_requests(self, key: KeyLike) -> Requests:
         """What the first `ask` after `init(key)` returns, from a much smaller program."""
-        return rounds.first_requests(self, as_key(key))
+        return self.task.space.labels.shown(rounds.first_requests(self, as_key(key)))
 
     def ask(
         self, state: State, pending: Requests | None = None, number: ArrayLike | None = None
@@ -151,7 +151,9 @@ class Algorithm(PyTree, abc.ABC):
             number: chooses the round's random key. By default, the rounds that have been told.
         """
         algorithm = with_lengths(self, known_lengths(self.task, state))
-        return rounds.ask(algorithm, state, pending, number)
+        labels = self.task.space.labels
+        state, requests = rounds.ask(algorithm, state, labels.taken(pending), number)
+        return state, labels.shown(requests)
 
     def tell(
         self,
@@ -165,6 +167,7 @@ class Algorithm(PyTree, abc.ABC):
         An output that is an array comes as `[runs, length]`.
         """
         algorithm, state = fitted(self, state, lengths_in(self.task, outputs))
+        requests = self.task.space.labels.taken(requests)
         told = rounds.as_round(algorithm.task, requests, outputs, gradients)
         return rounds.tell(algorithm, state, told)
 
@@ -178,7 +181,7 @@ class Algorithm(PyTree, abc.ABC):
 
     def progress(self, state: State) -> History:
         """The best point so far, its estimate, the runs used and the guiding level."""
-        return rounds.progress(self.task, state)
+        return self.task.space.labels.shown(rounds.progress(self.task, state))
 
     def result(self, state: State) -> Result:
         """The outcome so far; it can be had at any time."""

@@ -29,8 +29,20 @@ class Conclusion(PyTree):
     limits: LimitTable | None
 
     def opened(self, labels: Labels) -> Result:
-        limits = () if self.limits is None else self.limits.split(self.result.surface)
-        return with_labels(self.result.replace(limits=limits), labels)
+        result = _on_steps(self.result, labels) if any(labels.steps) else self.result
+        limits = () if self.limits is None else self.limits.split(result.surface)
+        return with_labels(result.replace(limits=limits), labels)
+
+
+def _on_steps(result: Result, labels: Labels) -> Result:
+    """The result with the value of each step in the place of its number."""
+    bounds = labels.outward(result.surface.bounds.mT).mT
+    return result.replace(
+        x=labels.outward(result.x),
+        design=labels.outward(result.design),
+        history=labels.shown(result.history),
+        surface=result.surface.replace(bounds=bounds),
+    )
 
 
 @program

@@ -27,6 +27,7 @@ def quantile_task(
     for name, whole, choice in zip(labels.names or (), labels.integer, labels.choices, strict=True):
         if choice is not None or (whole and not integers):
             kind = "an Integer" if choice is None else "a Choice"
+            kind = "in steps" if labels.steps[(labels.names or ()).index(name)] else kind
             raise ValueError(
                 f"this method searches real parameters, but {name!r} in bounds is {kind}: "
                 "use method='auto'"

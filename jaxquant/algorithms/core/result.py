@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquant._checks import ArrayLike
+from jaxquant._checks import ArrayLike, as_named, is_traced
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.core import printing
 from jaxquant.algorithms.core.status import CAVEATS, MESSAGES, Caveat, Status
@@ -66,8 +66,10 @@ class Surface(PyTree):
         """The posterior mean and variance, each `[q, levels]`, at `x[q, d]` or named columns."""
         if self.model is None:
             raise TypeError("this method fits no model, so its result has no surface to predict")
-        if not isinstance(x, jax.core.Tracer) and (self.labels.names or self.labels.origin):
-            x = self.labels.encode(x) - np.array(self.labels.origin or 0)
+        if not is_traced(x) and (self.labels.names or self.labels.origin or as_named(x)):
+            x = self.labels.inward(self.labels.encode(x))
+        elif any(self.labels.steps):
+            x = self.labels.inward(x)
         mean, variance = self.model.predict(x)
         offset, scale = self.offset, self.scale
         is_exact = isinstance(offset, np.ndarray | np.generic) and offset.dtype == np.float64

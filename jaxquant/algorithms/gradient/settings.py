@@ -91,6 +91,7 @@ def _require_reals(space: Space) -> None:
             if space.categorical is not None and space.categorical[index]
             else "an integer"
         )
+        kind = "in steps" if space.labels.steps and space.labels.steps[index] else kind
         raise ValueError(
             f"method='gradient' moves real numbers only, and {name} is {kind}: use method='auto'"
         )

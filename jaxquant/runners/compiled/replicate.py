@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxquant._checks import Count, JaxSimulator, KeyLike, as_count, as_key
+from jaxquant._checks import Count, JaxSimulator, KeyLike, as_count, as_key, needs_key
 from jaxquant._tracing import is_tracing, jitted
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.compiling import compiler_options, for_compiling, program
@@ -32,6 +32,7 @@ BATCH_SIZE, BATCH_BYTES = 256, 2**28
 BUDGET_OF_A_CALL = 2**15
 
 
+@needs_key
 def replicate(
     algorithm: Algorithm,
     simulator: JaxSimulator,

@@ -6,7 +6,7 @@ from typing import Any
 from jax import lax
 from jaxtyping import Array, Key
 
-from jaxquant._checks import JaxSimulator, KeyLike, as_key
+from jaxquant._checks import JaxSimulator, KeyLike, as_key, needs_key
 from jaxquant._tracing import Snapshot
 from jaxquant.algorithms.core.algorithm import Algorithm, fitted
 from jaxquant.algorithms.core.compiling import program
@@ -31,9 +31,11 @@ def step(algorithm: Algorithm, simulator: JaxSimulator, state: State) -> tuple[S
     """
     traced = as_simulator(simulator, algorithm.task)
     algorithm, state = fitted(algorithm, state, lengths_of(traced, algorithm.task))
-    return _step(algorithm, traced, state)
+    state, progress = _step(algorithm, traced, state)
+    return state, algorithm.task.space.labels.shown(progress)
 
 
+@needs_key
 def run(algorithm: Algorithm, simulator: JaxSimulator, key: KeyLike) -> Result:
     """A whole optimization as one compiled program. A failure is reported in `Result.status`.
 

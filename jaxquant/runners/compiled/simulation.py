@@ -1,6 +1,6 @@
 """Simulators that JAX can trace: checking them, making a round's runs, and differentiating them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Key
 
-from jaxquant._checks import is_traced
+from jaxquant._checks import as_named, is_traced
 from jaxquant._tracing import Snapshot, as_bytes, snapshot
 from jaxquant.algorithms.core.algorithm import Algorithm, with_lengths
 from jaxquant.algorithms.core.requests import Gradients, Requests, stream_key
@@ -73,10 +73,16 @@ def as_simulator(simulator: Any, task: Task) -> Snapshot:
 def simulate(
     algorithm: Algorithm, simulator: Snapshot, key: Key[Array, ""], requests: Requests
 ) -> Outputs:
-    """The flat outputs of a round, made in blocks, so that few runs are padding."""
-    task = algorithm.task
+    """The flat outputs of an algorithm's round."""
+    return simulate_runs(algorithm.task, simulator, key, requests, algorithm.round_runs)
+
+
+def simulate_runs(
+    task: Task, simulator: Snapshot, key: Key[Array, ""], requests: Requests, most: int
+) -> Outputs:
+    """The flat outputs of at `most` so many runs, made in blocks, so that few are padding."""
     size = _SHARING_BLOCK if _shares_points(task) else int(np.clip(task.room // 512, 64, 1024))
-    size = min(size, algorithm.round_runs)
+    size = min(size, most)
     runs = _batched_runs(key, requests)
 
     def enter(outputs: Outputs, request: Array, places: Array, real: Array) -> Outputs:
@@ -85,9 +91,8 @@ def simulate(
         write = partial(lax.dynamic_update_slice_in_dim, start_index=places[0], axis=0)
         return jax.tree.map(write, outputs, values)
 
-    length = algorithm.round_runs + size
     blank = jax.tree.map(
-        lambda like: jnp.zeros((length, *like.shape), like.dtype), simulator.trace.outputs
+        lambda like: jnp.zeros((most + size, *like.shape), like.dtype), simulator.trace.outputs
     )
     return _over_blocks(task, requests.n, size, enter, blank)
 
@@ -204,9 +209,12 @@ def _batched_runs(key: Key[Array, ""], requests: Requests) -> Callable[..., Outp
 def _trace(simulator: Callable[..., Any], task: Task) -> Snapshot:
     def of_vector(key: Array, x: Array) -> Outputs:
         outputs = simulator(key, task.space.labels.present(x))
-        if isinstance(outputs, Mapping):
-            return {name: _as_output(value, x.dtype) for name, value in outputs.items()}
-        return _as_output(outputs, x.dtype)
+        if (named := as_named(outputs)) is None:
+            return _as_output(outputs, x.dtype)
+        notes = [
+            n for n, value in named.items() if isinstance(value, str) and n not in task.outputs
+        ]
+        return {name: _as_output(named[name], x.dtype) for name in named if name not in notes}
 
     key = jax.eval_shape(_default_key)
     return snapshot(of_vector, key, jax.ShapeDtypeStruct((task.dimension,), task.dtype))

@@ -3,8 +3,8 @@
 import math
 from time import monotonic
 
-from jaxquant.runners.host.calls import Caller
-from jaxquant.runners.host.experiment import Experiment
+from jaxquant.runners.host.callers.caller import Caller
+from jaxquant.runners.host.engine.experiment import Experiment
 
 _MARGIN = 0.03  # of the time limit, kept for the result and for chance
 _WARM_UP = 0.25  # of the time limit, for which the first runs alone are not believed

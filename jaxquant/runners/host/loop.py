@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxquant.algorithms.core.result import Result
-from jaxquant.runners.host.calls import Caller
+from jaxquant.runners.host.callers.caller import Caller
+from jaxquant.runners.host.checkpoint.saving import Saver
 from jaxquant.runners.host.deadline import Deadline
-from jaxquant.runners.host.experiment import Experiment
-from jaxquant.runners.host.saving import Saver
-from jaxquant.runners.host.traced import TracedCaller
+from jaxquant.runners.host.engine.experiment import Experiment
 from jaxquant.runners.progress import Bar
 
 
@@ -31,9 +30,9 @@ class Loop:
     def run(self) -> None:
         """Until the algorithm is done, or the callback stops it."""
         experiment, caller = self.experiment, self.caller
-        if isinstance(caller, TracedCaller):  # its runs are quick, so compiling is the whole wait
+        if caller.is_quick:
             self._prepare()
-            caller.warm_up()
+        caller.warm_up()
         experiment.learn()
         self._reported = int(experiment.position().state.steps) if experiment.started else 0
         caller.submit(experiment.out())
@@ -78,8 +77,7 @@ class Loop:
         if asking and self.experiment.started and self.deadline.sized:
             if not self._compiled:
                 self._compiled = True
-                if isinstance(self.caller, TracedCaller):  # the sizes may have changed
-                    self.caller.warm_up()
+                self.caller.warm_up()  # the sizes may have changed
                 self.experiment.prepare(self.asynchronous, wait=True)
             self.deadline.mark()
         self.deadline.pace()

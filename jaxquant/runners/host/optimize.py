@@ -11,27 +11,35 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxquant._checks import Count, JaxSimulator, KeyLike, Scalar, as_flag, as_size
+from jaxquant._checks import Count, JaxSimulator, KeyLike, Scalar, as_flag, as_size, needs_key
+from jaxquant.algorithms.core.compiling import compiler_options
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.core.status import FAILURES, Status
 from jaxquant.algorithms.methods import DEFAULT_METHOD
 from jaxquant.runners.external import External
 from jaxquant.runners.failures import SimulationError, hand_over
-from jaxquant.runners.host import checkpoint as checkpoints
-from jaxquant.runners.host.calls import Caller, ExternalCaller
+from jaxquant.runners.host.callers.caller import Caller
+from jaxquant.runners.host.callers.pool import PoolCaller
+from jaxquant.runners.host.callers.serial import SerialCaller
+from jaxquant.runners.host.callers.traced import Batch, TracedCaller
+from jaxquant.runners.host.checkpoint.format import read
+from jaxquant.runners.host.checkpoint.saving import Saver
 from jaxquant.runners.host.deadline import Deadline
-from jaxquant.runners.host.experiment import Experiment
+from jaxquant.runners.host.engine.experiment import Experiment
+from jaxquant.runners.host.gradients import GradientCaller
 from jaxquant.runners.host.loop import Loop
-from jaxquant.runners.host.pool import PoolCaller
-from jaxquant.runners.host.saving import Saver
-from jaxquant.runners.host.settings import Settings
+from jaxquant.runners.host.record.settings import Settings
 from jaxquant.runners.host.study import study_of
-from jaxquant.runners.host.traced import TracedCaller
 from jaxquant.runners.progress import Bar
+from jaxquant.task.constraints import ConstraintLike
+from jaxquant.task.labels import PointsLike
 from jaxquant.task.measures import Limit, Measure
 from jaxquant.task.parameters import SpaceLike
 
+MOST_BATCHED = 2**17  # runs of a JAX simulator in one call, which bounds its memory
 
+
+@needs_key
 def minimize(
     simulator: JaxSimulator | External,
     bounds: SpaceLike,
@@ -42,13 +50,18 @@ def minimize(
     objective: Measure | None = None,
     subject_to: Sequence[Limit] | Limit | None = (),
     confidence: Scalar = 0.95,
+    constraint: ConstraintLike | None = None,
+    x0: PointsLike | None = None,
+    crn: bool = False,
+    validation_runs: Count | None = None,
+    on_failure: Literal["raise", "worst"] = "raise",
     method: str = DEFAULT_METHOD,
     progress: bool | None = None,
     callback: Callable[[Result], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     asynchronous: bool = False,
     timeout: Scalar | None = None,
-    **options: Any,
+    **options: object,
 ) -> Result:
     """Find the decision at which a quantile, or another measure, of a simulator's output is lowest.
 
@@ -63,6 +76,13 @@ def minimize(
         objective: the `Quantile`, `CVaR` or `Mean` to minimize.
         subject_to: limits such as `Quantile("wait", 0.95) <= 30`.
         confidence: how sure `result.feasible` must be.
+        constraint: a JAX function of the decision whose values must be <= 0, a SciPy
+            `LinearConstraint` or `NonlinearConstraint`, or a list. Only feasible points are run.
+        x0: a point, or several, to add to the initial design.
+        crn: whether all points share their random numbers.
+        validation_runs: the fresh runs of the budget that assess the answer. By default the method
+            chooses how many.
+        on_failure: "raise", or "worst" to count a failed run as the worst loss.
         method: "auto", "gradient", "etsso-qml", "etsso-q", "tsso-qml" or "qfei".
         progress: whether to show a bar. By default, in a terminal or a notebook.
         callback: gets the `Result` so far after the design and after each iteration. It stops
@@ -72,7 +92,7 @@ def minimize(
         asynchronous: whether to ask for new runs while others are under way, so that the workers
             of an executor never wait for the slowest. The result then depends on timing.
         timeout: the seconds in which to end, with a validated answer. The budget is cut to fit.
-        **options: go to the method's constructor, such as `constraint`, `x0` and `on_failure`.
+        **options: go to the method's constructor, such as `integer` and `capacity`.
 
     Returns:
         The result. Its `success` is False if a limit could not be shown to hold, if the callback
@@ -93,6 +113,7 @@ def minimize(
     return _optimize("minimize", **locals())
 
 
+@needs_key
 def maximize(
     simulator: JaxSimulator | External,
     bounds: SpaceLike,
@@ -103,13 +124,18 @@ def maximize(
     objective: Measure | None = None,
     subject_to: Sequence[Limit] | Limit | None = (),
     confidence: Scalar = 0.95,
+    constraint: ConstraintLike | None = None,
+    x0: PointsLike | None = None,
+    crn: bool = False,
+    validation_runs: Count | None = None,
+    on_failure: Literal["raise", "worst"] = "raise",
     method: str = DEFAULT_METHOD,
     progress: bool | None = None,
     callback: Callable[[Result], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     asynchronous: bool = False,
     timeout: Scalar | None = None,
-    **options: Any,
+    **options: object,
 ) -> Result:
     """Find the decision at which the objective is highest; the arguments are `minimize`'s.
 
@@ -147,8 +173,6 @@ def _optimize(
     seconds = math.inf if timeout in (None, math.inf) else as_size("timeout", timeout)
     path = None if checkpoint is None else Path(checkpoint).resolve()  # the simulator may chdir
     settings = Settings.of(method, bounds, key, options | problem | {"direction": direction})
-    if isinstance(simulator, External):
-        settings.refuse_gradients("an external simulator")
     experiment = _open(settings, path)
     if asynchronous:
         experiment.require_asynchronous("asynchronous=True")
@@ -156,13 +180,12 @@ def _optimize(
     deadline = None if seconds == math.inf else Deadline(began, seconds, experiment, caller)
 
     def present(result: Result) -> Result:
-        return _in_jax(result) if isinstance(caller, TracedCaller) and not caller.widens else result
+        return jax.device_put(result) if caller.gives_jax else result
 
     watch = callback and (lambda result: callback(present(result)))
     bar, saver = Bar(progress, settings.budget, experiment.record.runs), Saver(experiment, path)
-    # With one worker there is nothing to overlap.
-    asynchronous &= isinstance(caller, PoolCaller)
-    with bar, saver, _keeping_the_work(experiment, present), contextlib.closing(caller):
+    asynchronous &= caller.overlaps
+    with bar, saver, _keeping_the_work(experiment, present), caller:
         Loop(experiment, caller, saver, bar, watch, deadline, asynchronous).run()
         return present(_concluded(experiment.result(), caller.last_error))
 
@@ -171,7 +194,7 @@ def _open(settings: Settings, path: Path | None) -> Experiment:
     """The experiment in `path` if there is one, and a new one otherwise."""
     if path is None or not path.exists():
         return Experiment.new(settings)
-    saved = checkpoints.read(path)
+    saved = read(path)
     if differences := settings.differences(saved.settings):
         raise ValueError(
             f"checkpoint {path} was made for another problem: {'; '.join(differences)}. Pass the "
@@ -181,11 +204,24 @@ def _open(settings: Settings, path: Path | None) -> Experiment:
     return Experiment.resume(path, saved, settings, after_timeout=True)
 
 
-def _caller(simulator: Any, experiment: Experiment, path: Path | None) -> Caller:
+def _caller(
+    simulator: JaxSimulator | External, experiment: Experiment, path: Path | None
+) -> Caller:
+    task, record, settings = experiment.task, experiment.record, experiment.settings
     if isinstance(simulator, External):
-        kind = ExternalCaller if simulator.executor is None else PoolCaller
-        return kind(simulator, experiment.task, experiment.settings.key, experiment.record)
-    caller = TracedCaller(simulator, experiment)
+        settings.refuse_gradients("an external simulator")
+        kind = SerialCaller if simulator.executor is None else PoolCaller
+        return kind(simulator, task, settings.key, record)
+    experiment.points.polish = None  # it gets the very points that `run` would give it
+    caller: TracedCaller
+    if settings.uses_gradients:
+        caller = GradientCaller(simulator, experiment)
+    else:
+        algorithm = experiment.replayer.algorithm
+        runs = min(algorithm.round_runs, MOST_BATCHED)
+        batch = Batch(experiment.replayer.rows, runs, compiler_options(algorithm))
+        caller = TracedCaller(simulator, task, settings.random_key(), record, batch)
+    experiment.adopt_lengths()
     experiment.require_evidence(caller.bools)
     if path is not None:
         caller.check_record(path)
@@ -209,15 +245,10 @@ def _keeping_the_work(experiment: Experiment, present: Callable[[Result], Result
         raise
 
 
-def _concluded(result: Result, cause: Exception | None) -> Result:
+def _concluded(result: Result, cause: BaseException | None) -> Result:
     """The result of a loop that has ended, unless it is a failure."""
     if result.status == Status.RUNNING:
         return result.replace(status=np.int32(Status.STOPPED))
     if result.status in FAILURES:
         raise SimulationError(result.message) from cause
     return result
-
-
-def _in_jax(result: Result) -> Result:
-    """A JAX simulator's result holds JAX arrays, as that of `run` does."""
-    return jax.device_put(result)

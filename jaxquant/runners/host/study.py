@@ -2,22 +2,27 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from jaxquant._checks import ArrayLike, Count, KeyLike, Scalar, as_count, as_flag
+from jaxquant._checks import ArrayLike, Count, KeyLike, Scalar, as_count, as_flag, needs_key
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.methods import DEFAULT_METHOD
 from jaxquant.runners.failures import failure
-from jaxquant.runners.host import checkpoint, saving
-from jaxquant.runners.host.experiment import Experiment
-from jaxquant.runners.host.record import Entry
-from jaxquant.runners.host.settings import FUNCTION, Settings
-from jaxquant.runners.host.table import runs_at, runs_in, table_of
-from jaxquant.runners.outputs import as_outputs, bool_outputs, failed_runs
+from jaxquant.runners.host.checkpoint import saving
+from jaxquant.runners.host.checkpoint.format import read
+from jaxquant.runners.host.engine.experiment import Experiment
+from jaxquant.runners.host.record.entries import Entry
+from jaxquant.runners.host.record.settings import FUNCTION, Settings, as_plain_bounds
+from jaxquant.runners.host.record.table import runs_at, runs_in, table_of
+from jaxquant.runners.outputs import as_outputs, failed_runs
+from jaxquant.task.choice import Described
+from jaxquant.task.constraints import ConstraintLike
+from jaxquant.task.labels import PointsLike
 from jaxquant.task.measures import Limit, Measure
 from jaxquant.task.parameters import SpaceLike
 
@@ -68,6 +73,7 @@ class Study:
     _prepared = False
     _asynchronous: bool | None = None  # how new requests were asked for, once some have been
 
+    @needs_key
     def __init__(
         self,
         bounds: SpaceLike,
@@ -78,12 +84,19 @@ class Study:
         objective: Measure | None = None,
         subject_to: Sequence[Limit] | Limit | None = (),
         confidence: Scalar = 0.95,
+        constraint: ConstraintLike | None = None,
+        x0: PointsLike | None = None,
+        crn: bool = False,
+        validation_runs: Count | None = None,
+        on_failure: Literal["raise", "worst"] = "raise",
         method: str = DEFAULT_METHOD,
-        **options: Any,
+        direction: Literal["minimize", "maximize"] = "minimize",
+        **options: object,
     ) -> None:
-        options |= {"level": level, "budget": budget, "objective": objective}
-        options |= {"subject_to": subject_to, "confidence": confidence}
-        settings = Settings.of(method, bounds, key, options)
+        options |= {"level": level, "budget": budget, "objective": objective, "x0": x0, "crn": crn}
+        options |= {"subject_to": subject_to, "confidence": confidence, "constraint": constraint}
+        options |= {"validation_runs": validation_runs, "on_failure": on_failure}
+        settings = Settings.of(method, bounds, key, options | {"direction": direction})
         settings.refuse_gradients("a Study")
         self._experiment = Experiment.new(settings)
 
@@ -116,12 +129,12 @@ class Study:
         """
         entry, task = self._entry(request), self._experiment.task
         self._check_unchanged(request, entry)
-        columns = as_outputs(outputs, entry.n, task.outputs, task.on_failure == "worst")
-        if task.on_failure == "raise" and failed_runs(columns, entry.n, task.outputs).any():
+        given = as_outputs(outputs, entry.n, task.outputs, task.on_failure == "worst")
+        if task.on_failure == "raise" and failed_runs(given.columns, entry.n, task.outputs).any():
             error = failure("returned NaN or None", task.space.labels, entry.x, entry.seed)
             error.study, error.result = self, self.result()
             raise error
-        self._experiment.tell(entry, columns, bool_outputs(outputs, task.outputs))
+        self._experiment.tell(entry, given)
         self._prepare()
 
     def abandon(self, request: Request) -> None:
@@ -131,9 +144,7 @@ class Study:
         """
         self._experiment.abandon([self._entry(request)])
 
-    def add(
-        self, x: ArrayLike | Sequence[object] | Mapping[str, object], outputs: OutputsLike = None
-    ) -> None:
+    def add(self, x: PointsLike, outputs: OutputsLike = None) -> None:
         """Bring in runs that you already have, at any time. They cost no budget.
 
         Give `x[runs, d]` with `outputs[runs]`, or `x[points, d]` with `outputs[points, runs]`, or
@@ -146,12 +157,11 @@ class Study:
         experiment.settings.refuse_gradients("a Study")
         if experiment.replayer.algorithm.shares_randomness:
             raise ValueError("add cannot be used with crn: your runs lack its random numbers")
+        bounds, catalog = experiment.points.bounds, experiment.record.catalog
         if outputs is None:
-            points, columns = runs_in(x, task, experiment.points)
+            points, columns = runs_in(x, task, bounds)
         else:
-            points, columns = runs_at(
-                x, outputs, task, experiment.points, experiment.record.catalog
-            )
+            points, columns = runs_at(x, outputs, task, bounds, catalog)
         failed = failed_runs(columns, len(points), task.outputs)
         if task.on_failure == "raise" and failed.any():
             where = task.space.labels.describe(points[failed][0])
@@ -182,15 +192,17 @@ class Study:
         If another copy of this study has saved there meanwhile, both copies' runs are kept. Where
         they contradict each other, this raises `RuntimeError` and changes nothing.
         """
-        saving.save(self._experiment, Path(path).resolve(), merge=True)
+        if warning := saving.save(self._experiment, Path(path).resolve(), merge=True):
+            warnings.warn(warning, RuntimeWarning, stacklevel=2)
 
     @staticmethod
     def load(
         path: str | os.PathLike[str],
         *,
         budget: Count | None = None,
-        on_failure: str | None = None,
-        **functions: Any,
+        on_failure: Literal["raise", "worst"] | None = None,
+        bounds: SpaceLike | None = None,
+        **functions: object,
     ) -> "Study":
         """Go on from a checkpoint.
 
@@ -198,9 +210,10 @@ class Study:
             path: a file from `save`, or from `minimize`.
             budget: a larger budget than the file's, with which even a finished study goes on.
             on_failure: another policy than the file's.
+            bounds: the same space again, if a `Choice` has objects that a file cannot hold.
             **functions: the options that are functions, such as `constraint`, passed again.
         """
-        saved = checkpoint.read(path := Path(path).resolve())
+        saved = read(path := Path(path).resolve())
         options = saved.settings.options
         for name in sorted(options):
             if options[name] is FUNCTION and functions.get(name) is None:
@@ -216,7 +229,7 @@ class Study:
         changes = functions | ({} if on_failure is None else {"on_failure": on_failure})
         if budget is not None:
             changes["budget"] = as_count("budget", budget, least=saved.settings.budget)
-        settings = saved.settings.replace(options=options | changes)
+        settings = _with_bounds(saved.settings, bounds, path).replace(options=options | changes)
         return study_of(Experiment.resume(path, saved, settings, after_timeout=budget is not None))
 
     def __repr__(self) -> str:
@@ -273,6 +286,24 @@ class Study:
                 "changed. If you ran another point, add its runs and abandon the request. If the "
                 "simulator only wrote to x, give it a copy, and get the request again from ask."
             )
+
+
+def _with_bounds(saved: Settings, bounds: SpaceLike | None, path: Path) -> Settings:
+    """The settings with the objects of each choice in the place of their descriptions."""
+    if bounds is None:
+        for name, choice in zip(
+            saved.parameters.names or (), saved.parameters.choices, strict=False
+        ):
+            if choice is not None and isinstance(choice.values[0], Described):
+                raise TypeError(
+                    f"checkpoint {path} was made with the objects {name}={choice}, which a file "
+                    "cannot hold: call Study.load(path, bounds=...)"
+                )
+        return saved
+    settings = saved.replace(bounds=as_plain_bounds(bounds))
+    if differences := settings.differences(saved):
+        raise ValueError(f"checkpoint {path} was made for another space: {'; '.join(differences)}")
+    return settings
 
 
 def study_of(experiment: Experiment) -> Study:

@@ -10,7 +10,7 @@ import pytest
 import jaxquant as jq
 from jaxquant.algorithms.core.compiling import for_compiling
 from jaxquant.kriging.fitting import typical_lengthscale
-from jaxquant.runners.host import programs
+from jaxquant.runners.host.engine import programs
 
 PROBLEM = {"level": 0.9, "budget": 400, "design": 5, "reps": 20}
 

@@ -13,8 +13,9 @@ from jax.tree_util import Partial
 
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
-from jaxquant.runners.host import calls, saving
-from jaxquant.runners.host.replay import Replayer
+from jaxquant.runners.host.callers import serial
+from jaxquant.runners.host.checkpoint import saving
+from jaxquant.runners.host.engine.replay import Replayer
 from tests.chance import assert_usually
 from tests.clinic import SPACE, days
 from tests.external_simulators import many_runs, one_run
@@ -264,7 +265,7 @@ def test_saving_takes_a_fixed_share_of_the_time_however_large_the_file(path, mon
 
     monkeypatch.setattr(saving, "save", save)
     monkeypatch.setattr(saving, "monotonic", lambda: sum(clock.values()))
-    monkeypatch.setattr(calls, "TURN_SECONDS", 0)
+    monkeypatch.setattr(serial, "TURN_SECONDS", 0)
     jq.minimize(jq.external(slow), BOX, **TOY, checkpoint=path)
     assert 0.02 < clock["saving"] / clock["simulating"] < 0.06
 
@@ -274,7 +275,8 @@ import io, os, signal, sys
 import jax, numpy as np
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
-from jaxquant.runners.host import calls, saving
+from jaxquant.runners.host.callers import serial
+from jaxquant.runners.host.checkpoint import saving
 from tests.external_simulators import one_run
 from tests.simulators import BOX, TOY, Counted, answer
 from tests.toy import random_search
@@ -294,7 +296,7 @@ study.ask()
 study.save(sys.argv[2])
 
 counted, np.savez = Counted(one_run), write_half_and_die
-saving.SAVE_SECONDS, saving.SAVE_SHARE, calls.TURN_SECONDS = 0, np.inf, 0
+saving.SAVE_SECONDS, saving.SAVE_SHARE, serial.TURN_SECONDS = 0, np.inf, 0
 saving.Saver._watch = lambda _: None  # so that every save is this thread's
 jq.minimize(jq.external(counted), BOX, **TOY, checkpoint=sys.argv[1])
 """

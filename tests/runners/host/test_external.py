@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxquant as jq
-from jaxquant.runners.host import pool as pools
+from jaxquant.runners.host.callers import pool as pools
 from tests.external_simulators import many_runs, one_run, process_id, sometimes_raises
 from tests.simulators import BOX, TOY, Counted, assert_same, search
 

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxquant as jq
-from jaxquant.runners.host import calls, deadline, optimize
+from jaxquant.runners.host import deadline, optimize
+from jaxquant.runners.host.callers import chunks, serial
 from tests.chance import assert_usually
 from tests.external_simulators import many_runs, one_run
 from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_same
@@ -186,7 +187,10 @@ def clock(monkeypatch):
         return clock.now
 
     clock = types.SimpleNamespace(now=0.0, simulator=jq.external(slow))
-    monkeypatch.setattr(calls, "time", types.SimpleNamespace(monotonic=read, perf_counter=read))
+    for module in chunks, serial:
+        monkeypatch.setattr(
+            module, "time", types.SimpleNamespace(monotonic=read, perf_counter=read)
+        )
     for module in deadline, optimize:
         monkeypatch.setattr(module, "monotonic", read)
     return clock

@@ -18,7 +18,7 @@ import pytest
 
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
-from jaxquant.runners.host import saving
+from jaxquant.runners.host.checkpoint import saving
 from tests.external_simulators import dies_from, fails_from, leaves_a_mark, many_runs, one_run
 from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_same
 from tests.toy import random_search
@@ -210,7 +210,7 @@ def test_minimize_goes_on_in_a_release_that_wants_more_budget_and_fewer_points(p
 
     stopped = solve(one_run, checkpoint=path, callback=lambda result: result.nit == 1)
     monkeypatch.setitem(METHODS, "toy", next_release)
-    monkeypatch.setattr("jaxquant.runners.host.planning.SOURCE", "the next release")
+    monkeypatch.setattr("jaxquant.runners.host.engine.planning.SOURCE", "the next release")
     result = solve(one_run, checkpoint=path)
     assert np.count_nonzero(stopped.replications) == 4
     assert result.success and result.nfev == 503 and np.count_nonzero(result.replications) == 16

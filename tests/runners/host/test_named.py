@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
-from jaxquant.runners.host.units import Units
+from jaxquant.runners.host.engine.units import Units
 from jaxquant.task.space import as_space
 from tests.chance import assert_rate
 from tests.clinic import CLINIC, SPACE, day, days
@@ -135,15 +135,6 @@ def test_each_output_has_its_own_offset_and_scale(offset, scale):
 @pytest.mark.parametrize("threshold", [None, 0.999999])
 def test_a_column_of_bools_is_never_shifted(threshold):
     assert Units().revised(np.ones(50), 1, threshold, np.float32) == Units(0, 1)
-
-
-def test_a_choice_that_a_checkpoint_cannot_hold_costs_no_run(path):
-    space, calls = SPACE | {"rule": jq.Choice([min, max])}, []
-    simulator = jq.external(lambda *arguments: calls.append(1) or days(*arguments), batched=True)
-    with pytest.raises(TypeError, match="cannot hold.*'rule'"):
-        jq.minimize(simulator, space, **CLINIC, checkpoint=path)
-    assert not calls and not path.exists()
-    assert jq.minimize(simulator, space, **CLINIC).params["rule"] in (min, max)
 
 
 @pytest.mark.parametrize("form", [dict, pd.DataFrame, pl.DataFrame])

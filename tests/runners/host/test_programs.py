@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxquant as jq
 from jaxquant.algorithms.core.compiling import for_compiling
-from jaxquant.runners.host import disk, programs, replay
+from jaxquant.runners.host.engine import disk, programs, replay
 from tests.simulators import BOX, TOY, assert_best_tried, assert_same, bowl
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX's modes and fork")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquant.algorithms.core.result import LimitResult, Result, Surface
-from jaxquant.runners.host.settings import Settings
+from jaxquant.runners.host.record.settings import POINT_OPTIONS, Settings
 from jaxquant.task.constraints import polisher
 from jaxquant.task.goal import Goal
 from jaxquant.task.space import Space
@@ -69,24 +69,20 @@ class Points:
         self.polish: Callable[[Any], Any] | None = polisher(
             settings.options.get("constraint"), settings.parameters
         )
-        self.box = np.asarray(space.bounds)
-        self.origin = np.array(space.labels.origin or np.zeros(len(bounds)))
+        self.space, self.box = space, np.asarray(space.bounds)
         self._known: dict[bytes, np.ndarray] = {}
-        for given in map(settings.options.get, ("x0", "design")):
+        for given in map(settings.options.get, POINT_OPTIONS):
             if isinstance(given, list | dict):
-                x = space.labels.encode(given).reshape(-1, len(bounds))
-                self.encode(np.clip(x, *bounds.T))
+                self.note(np.clip(space.labels.encode(given).reshape(-1, len(bounds)), *bounds.T))
 
-    def encode(self, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
-        rounded = np.clip((x - self.origin).astype(self.box.dtype), *self.box.T) + 0  # not -0.0
-        for row, exact in zip(rounded, x, strict=True):
+    def note(self, x: Float[np.ndarray, "n d"]) -> None:
+        for row, exact in zip(self.space.inward(x), x, strict=True):
             self._known.setdefault(row.tobytes(), exact)
-        return rounded
 
     def decode(self, rounded: Any, polish: bool = False) -> Float[np.ndarray, "*points d"]:
         rows = np.asarray(rounded, self.box.dtype).reshape(-1, len(self.box)) + 0
         # Clipping gives a fixed coordinate the very value that the user wrote.
-        x = np.clip(rows + self.origin, *self.bounds.T)
+        x = np.clip(self.space.labels.outward(rows.astype(float)), *self.bounds.T)
         x = np.array(self.polish(x)) if polish and self.polish and len(x) else x
         for index, row in enumerate(rows):
             x[index] = self._known.get(row.tobytes(), x[index])
@@ -101,11 +97,13 @@ def in_users_units(
     points: Points,
 ) -> Result:
     """The result in float64. `units` has an entry for each of the task's columns."""
+    labels = task.space.labels
 
     def surface_of(surface: Surface, units: Units) -> Surface:
         if np.any(units.offset != 0) or np.any(units.scale != 1):
             surface = surface.replace(offset=units.offset, scale=units.scale)
-        return surface.replace(bounds=points.bounds) if points.origin.any() else surface
+        is_moved = labels.origin or any(labels.steps)
+        return surface.replace(labels=labels, bounds=points.bounds if is_moved else surface.bounds)
 
     def limit_of(limit: LimitResult, goal: Goal, threshold: np.ndarray) -> LimitResult:
         own = units_at(units, goal.place)

@@ -1,23 +1,23 @@
 """Runs as a table with a row each: out of a study, and into one."""
 
-import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxquant._checks import as_named
 from jaxquant.algorithms.core.requests import ADDED
-from jaxquant.runners.host.catalog import Catalog
-from jaxquant.runners.host.record import Entry, Record
-from jaxquant.runners.host.units import Points
+from jaxquant.runners.host.record.catalog import Catalog
+from jaxquant.runners.host.record.entries import Entry, Record
 from jaxquant.runners.outputs import (
     Columns,
     as_numbers,
     blank,
     check_names,
+    converted,
     is_blank,
     named_parts,
     wrong_shape,
@@ -26,6 +26,7 @@ from jaxquant.task.labels import Labels
 from jaxquant.task.task import Task, element_name
 
 UNNAMED, STAGE = "output", "stage"
+Bounds = Float[np.ndarray, "d 2"]  # in the user's units
 
 
 def table_of(record: Record, task: Task) -> dict[str, np.ndarray]:
@@ -50,11 +51,11 @@ def table_of(record: Record, task: Task) -> dict[str, np.ndarray]:
     return table
 
 
-def runs_in(table: Any, task: Task, points: Points) -> tuple[Float[np.ndarray, "runs d"], Columns]:
+def runs_in(table: Any, task: Task, bounds: Bounds) -> tuple[Float[np.ndarray, "runs d"], Columns]:
     """The points and outputs of the rows that lie in the task's space."""
-    if not isinstance(table, Mapping) and not hasattr(table, "columns"):
+    if (named := as_named(table)) is None:
         raise TypeError(f"add takes points and their outputs, or one table, got {table!r:.200}")
-    columns, labels = named_parts(table, task.outputs), task.space.labels
+    columns, labels = named_parts(named, task.outputs), task.space.labels
     parameters = list(labels.columns(np.zeros((0, task.dimension))))
     if missing := [name for name in parameters if name not in columns]:
         raise ValueError(
@@ -66,27 +67,27 @@ def runs_in(table: Any, task: Task, points: Points) -> tuple[Float[np.ndarray, "
     shapes = [*map(np.shape, coordinates), *(values.shape[:1] for values in outputs.values())]
     if len(set(shapes)) > 1:
         raise ValueError("the columns of the table must have one length")
-    x = np.stack([np.atleast_1d(column) for column in coordinates], axis=1)
-    if not (inside := _inside(x, task, points)).all():
+    x = labels.snapped(np.stack([np.atleast_1d(column) for column in coordinates], axis=1))
+    if not (inside := _inside(x, task, bounds)).all():
         warnings.warn(
             f"{np.count_nonzero(~inside):,} of the table's {len(x):,} runs lie outside the bounds "
-            "or the constraint, and are left out",
+            "or the constraint, or between integers or steps, and are left out",
             stacklevel=3,
         )
     return x[inside], {name: np.atleast_1d(values)[inside] for name, values in outputs.items()}
 
 
 def runs_at(
-    x: Any, outputs: Any, task: Task, points: Points, catalog: Catalog
+    x: Any, outputs: Any, task: Task, bounds: Bounds, catalog: Catalog
 ) -> tuple[np.ndarray, Columns]:
     """A point for each run, from points with an output or a row of outputs each."""
     space = task.space
     # In a plain box, a run between the integers can still inform the model.
     checked = (space if space.labels.names else space.replace(integer=None)).points("x", x)
-    rows = np.clip(space.labels.encode(x).reshape(checked.shape), *points.bounds.T)
-    parts = named_parts(outputs, task.outputs)
-    check_names(parts, task.outputs)
-    columns = {name: np.atleast_1d(as_numbers("outputs", part)) for name, part in parts.items()}
+    rows = np.clip(space.labels.encode(x).reshape(checked.shape), *bounds.T)
+    given = converted(named_parts(outputs, task.outputs), task.outputs).columns
+    check_names(given, task.outputs)
+    columns = {name: np.atleast_1d(values) for name, values in given.items()}
     arrays = _arrays_among(columns, task, catalog, len(rows))
     shapes = {
         name: (values.shape[:-1] or (1,)) if name in arrays else values.shape
@@ -152,7 +153,8 @@ def _coordinate(name: str, column: Any, labels: Labels) -> Float[np.ndarray, "..
     choice = dict(zip(labels.names or (), labels.choices, strict=True)).get(name)
     if choice is None:
         return as_numbers(f"the column {name!r}", column)
-    return np.array([choice.index(value) for value in column], float)
+    is_one = isinstance(column, str) or not hasattr(column, "__len__")  # the table is one row
+    return np.array(choice.index(column) if is_one else [*map(choice.index, column)], float)
 
 
 def _outputs_in(
@@ -161,13 +163,9 @@ def _outputs_in(
     if wanted == (None,) and UNNAMED in columns:
         return {None: _by_run(None, as_numbers(f"the column {UNNAMED!r}", columns[UNNAMED]))}
     names = {_heading(name, parameters): name for name in parameters}
-    outputs: Columns = {}
-    for heading, values in columns.items():
-        name = names.get(heading, heading)
-        if heading == STAGE and name not in wanted:
-            continue
-        with contextlib.suppress(*[ValueError] * (name not in wanted)):  # such as a note
-            outputs[name] = _by_run(name, as_numbers(f"the column {heading!r}", values))
+    parts = {names.get(heading, heading): values for heading, values in columns.items()}
+    given = converted({n: parts[n] for n in parts if n != STAGE or n in wanted}, wanted).columns
+    outputs = {name: _by_run(name, values) for name, values in given.items()}
     if not outputs:
         raise ValueError(f"the table has no column of outputs beside {list(parameters)}")
     check_names(outputs, wanted)
@@ -175,12 +173,12 @@ def _outputs_in(
 
 
 def _inside(
-    x: Float[np.ndarray, "runs d"], task: Task, points: Points
+    x: Float[np.ndarray, "runs d"], task: Task, bounds: Bounds
 ) -> Bool[np.ndarray, " runs"]:
-    lower, upper = points.bounds.T
+    lower, upper = bounds.T
     inside = (np.isfinite(x) & (lower <= x) & (x <= upper)).all(axis=1)
     if inside.any():
         distinct, row = np.unique(x[inside], axis=0, return_inverse=True)
-        feasible = task.space.feasible(jnp.asarray(points.encode(distinct)))
+        feasible = task.space.feasible(jnp.asarray(task.space.inward(distinct)))
         inside[inside] = np.asarray(feasible)[row.ravel()]
     return inside

@@ -9,8 +9,10 @@ import dataclasses
 import functools
 import os
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from pathlib import Path
 from threading import Event
 from typing import Any, NamedTuple
 
@@ -18,7 +20,7 @@ import jax
 
 from jaxquant.algorithms.core.compiling import compiler_options
 from jaxquant.runners.compiled.threads import one_blas_thread
-from jaxquant.runners.host import disk
+from jaxquant.runners.host.engine import disk
 
 MOST_PROGRAMS = 48  # in memory; an optimization has five or six
 
@@ -33,6 +35,14 @@ class Signature(NamedTuple):
     configuration: str
 
 
+class Program(NamedTuple):
+    """From leaves to leaves, with the `structure` of its outputs."""
+
+    compiled: Any
+    structure: Any
+    file: Path | None = None  # that it was loaded from
+
+
 _programs: collections.OrderedDict[Signature, Future] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -41,25 +51,26 @@ def call(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> Any:
     """`function(algorithm, *arguments)`, compiled. The algorithm has been `for_compiling`."""
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(algorithm, *arguments)
-    compiled, structure = prepare(function, algorithm, *arguments)
-    with one_blas_thread():
-        leaves = jax.block_until_ready(compiled(*jax.tree.leaves((algorithm, *arguments))))
-    return jax.tree.unflatten(structure, leaves)
+    program = prepare(function, algorithm, *arguments)
+    try:
+        return _run(program, algorithm, *arguments)
+    except jax.errors.JaxRuntimeError:
+        if program.file is None:
+            raise
+    # Some faults of a stored program show only when it runs.
+    disk.drop(program.file)
+    signature, future = _signature(function, algorithm, *arguments), Future[Program]()
+    future.set_result(_load_or_compile(signature, Event(), may_load=False))
+    with _lock:
+        _programs[signature] = future
+    return _run(future.result(), algorithm, *arguments)
 
 
 def prepare(
     function: Callable[..., Any], algorithm: Any, *arguments: Any, traced: Event | None = None
-) -> tuple[Any, Any]:
-    """The program for these arguments, from leaves to leaves, and the structure of its outputs.
-
-    If it has to be compiled, `traced` is set when Python's share of that work is done.
-    """
-    leaves, structure = jax.tree.flatten((algorithm, *arguments))
-    kinds = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
-    in_precision = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
-    shapes = tuple((kind.shape, in_precision(kind.dtype)) for kind in kinds)
-    options = tuple(sorted(compiler_options(algorithm, holds_simulator=False).items()))
-    signature = Signature(function, structure, shapes, options, _configuration())
+) -> Program:
+    """If it has to be compiled, `traced` is set when Python's share of that work is done."""
+    signature = _signature(function, algorithm, *arguments)
     while True:
         mine: Future = Future()
         with _lock:
@@ -75,7 +86,7 @@ def prepare(
 
 def output_shapes(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> Any:
     """Prepare a program, and return what stands for its outputs in preparing others."""
-    compiled, structure = prepare(function, algorithm, *arguments)
+    compiled, structure, _ = prepare(function, algorithm, *arguments)
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in compiled.out_info)
     return jax.tree.unflatten(structure, shapes)
 
@@ -96,6 +107,21 @@ def in_background(steps: Callable[[], Iterator[Any]]) -> None:
     threading.Thread(target=work, name="jaxquant-compiler", daemon=False).start()
 
 
+def _run(program: Program, *arguments: Any) -> Any:
+    with one_blas_thread():
+        leaves = jax.block_until_ready(program.compiled(*jax.tree.leaves(arguments)))
+    return jax.tree.unflatten(program.structure, leaves)
+
+
+def _signature(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> Signature:
+    leaves, structure = jax.tree.flatten((algorithm, *arguments))
+    kinds = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
+    in_precision = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+    shapes = tuple((kind.shape, in_precision(kind.dtype)) for kind in kinds)
+    options = tuple(sorted(compiler_options(algorithm, holds_simulator=False).items()))
+    return Signature(function, structure, shapes, options, _configuration())
+
+
 def _configuration() -> str:
     return repr(list(jax.config.values.values()))
 
@@ -112,21 +138,29 @@ def _fulfil(future: Future, signature: Signature, traced: Event) -> None:
         future.set_result(program)
 
 
-def _load_or_compile(signature: Signature, traced: Event) -> tuple[Any, Any]:
+def _load_or_compile(signature: Signature, traced: Event, may_load: bool = True) -> Program:
     traces: list[Any] = []
+    name, settings = signature.function.__name__, jax.config.values
     try:
         path = disk.locate(repr(_describe(signature, traces)))
     except _Foreign:
         path = None
     if path is None:
-        return _compile(signature, traced)
-    device = jax.config.jax_default_device or jax.devices()[0]  # type: ignore[attr-defined]
-    if (program := disk.load(path, traces, [device])) is None:
-        disk.store(path, traces, *(program := _compile(signature, traced)))
+        return _compile(signature, traced, name)
+    device = settings["jax_default_device"]
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    if may_load and (stored := disk.load(path, traces, [device])) is not None:
+        return Program(*stored, path)
+    # A program that comes out of JAX's own cache cannot be stored whole. A new name misses it.
+    if settings["jax_compilation_cache_dir"]:
+        name += "_" + uuid.uuid4().hex
+    program = _compile(signature, traced, name)
+    disk.store(path, traces, program.compiled, program.structure)
     return program
 
 
-def _compile(signature: Signature, traced: Event) -> tuple[Any, Any]:
+def _compile(signature: Signature, traced: Event, name: str) -> Program:
     structures = []
 
     def flat(*leaves: Any) -> list[Any]:
@@ -134,10 +168,10 @@ def _compile(signature: Signature, traced: Event) -> tuple[Any, Any]:
         structures.append(jax.tree.structure(outputs))
         return jax.tree.leaves(outputs)
 
-    flat.__name__ = signature.function.__name__
+    flat.__name__ = name
     lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in signature.shapes))
     traced.set()
-    return lowered.compile(dict(signature.options)), structures[0]
+    return Program(lowered.compile(dict(signature.options)), structures[0])
 
 
 class _Foreign(Exception):
@@ -153,6 +187,8 @@ def _describe(value: Any, traces: list[Any]) -> Any:
     if isinstance(value, tuple | list):
         return [_describe(part, traces) for part in value]
     if hasattr(value, "digest") and not isinstance(value, type):
+        if value.unseen:
+            raise _Foreign
         traces.append(value)
         return value.digest
     if hasattr(value, "__qualname__"):

@@ -1,19 +1,19 @@
 """The checkpoint's format: an .npz archive without pickles, described in docs/checkpoints.md."""
 
+import contextlib
+import io
 import json
 import zipfile
-import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxquant.algorithms.core.ladder import FIRST_LADDER
-from jaxquant.algorithms.core.requests import VALIDATION
-from jaxquant.runners.host.catalog import Catalog
-from jaxquant.runners.host.disk import SOURCE
-from jaxquant.runners.host.record import Entry, Record
-from jaxquant.runners.host.settings import Settings
+from jaxquant.runners.host.checkpoint.migration import migrated
+from jaxquant.runners.host.record.catalog import Catalog
+from jaxquant.runners.host.record.contents import Contents
+from jaxquant.runners.host.record.entries import Entry, Record
+from jaxquant.runners.host.record.settings import Settings
 from jaxquant.runners.outputs import Columns
 
 FORMAT, VERSION = "jaxquant checkpoint", 3
@@ -28,15 +28,6 @@ _PER_REQUEST = {
     "differentiated": np.int64,
 }
 _CACHE = "cache", "cache_state"
-_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, OSError
-
-
-class Contents(NamedTuple):
-    settings: Settings
-    record: Record
-    cache: dict[str, Any]  # the optimizer's state, which may be left out
-    stamp: str | None = None  # new with every save
-    source: str | None = SOURCE  # the digest of the code that wrote the file
 
 
 def pack(contents: Contents) -> dict[str, Any]:
@@ -85,21 +76,22 @@ def pack(contents: Contents) -> dict[str, Any]:
 
 
 def read(path: Path) -> Contents:
-    """The file is opened once, since an optimization under way may replace it at any moment."""
-    foreign = ValueError(f"{path} is not a jaxquant checkpoint")
-    with path.open("rb") as file:
-        if not b"PK".startswith(file.read(2)):
-            raise foreign
-        file.seek(0)
-        try:
-            with np.load(file) as archive:
+    """The file is read at once, since an optimization under way may replace it at any moment."""
+    data = path.read_bytes()
+    is_marked = FORMAT.encode("utf-32-le") in data  # as NumPy writes the header's text
+    header = {}
+    try:
+        if is_marked or b"PK".startswith(data[:2]):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 header = _header(archive)
                 if header.get("version") in range(1, VERSION + 1):
                     return _unpack(header, archive)
-        except _DAMAGE as error:
-            raise ValueError(f"checkpoint {path} is truncated or damaged ({error})") from error
+        if is_marked and not header:
+            raise ValueError("it has lost its header")
+    except Exception as error:  # a flipped bit can make zipfile raise nearly anything
+        raise ValueError(f"checkpoint {path} is truncated or damaged ({error})") from error
     if not header:
-        raise foreign
+        raise ValueError(f"{path} is not a jaxquant checkpoint")
     raise ValueError(
         f"checkpoint {path} has format version {header.get('version')}, newer than version "
         f"{VERSION} that this release reads: upgrade jaxquant"
@@ -108,31 +100,32 @@ def read(path: Path) -> Contents:
 
 def read_stamp(path: Path) -> str | None:
     """Raises `FileNotFoundError` unless the file is a checkpoint."""
-    try:
-        with path.open("rb") as file, np.load(file) as archive:
-            header = _header(archive)
-    except _DAMAGE:
-        header = {}
+    header = {}
+    with path.open("rb") as file, contextlib.suppress(Exception), zipfile.ZipFile(file) as archive:
+        header = _header(archive)
     if not header:
         raise FileNotFoundError(path)
     return header.get("stamp")
 
 
-def _header(archive: Any) -> dict[str, Any]:
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Only reading a member to its end tests its checksum, which `np.load` need not do."""
+    return np.load(io.BytesIO(archive.read(f"{name}.npy")))
+
+
+def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
     """The header, or nothing if the archive is another program's."""
     try:
-        header = json.loads(str(archive["header"]))
+        header = json.loads(str(_array(archive, "header")))
     except (KeyError, ValueError):
         return {}
     return header if isinstance(header, dict) and header.get("format") == FORMAT else {}
 
 
-def _unpack(header: dict[str, Any], archive: Any) -> Contents:
-    arrays = {name: archive[name] for name in archive.files if name not in _CACHE}
-    if header["version"] == 1:
-        header, arrays = _from_version_1(header, arrays)
-    if header["version"] < 3:
-        header = _from_version_2(header, arrays)
+def _unpack(header: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
+    members = [name.removesuffix(".npy") for name in archive.namelist()]
+    arrays = {name: _array(archive, name) for name in members if name not in _CACHE}
+    header, arrays = migrated(header, arrays)
     names, lengths = header["outputs"], header["lengths"]
     table = arrays["outputs"].reshape(-1, sum(length or 1 for length in lengths))
     outputs = {name: table[:, place] for name, place in _places(names, lengths).items()}
@@ -146,8 +139,8 @@ def _unpack(header: dict[str, Any], archive: Any) -> Contents:
     fields |= {"jax_version": header["jax"], "bools": frozenset(header["bools"])}
     record = Record(entries, list(map(tuple, told)), catalog=catalog, **fields)
     try:
-        cache = {name: archive[name] for name in _CACHE}
-    except _DAMAGE:  # the record is enough
+        cache = {name: _array(archive, name) for name in _CACHE}
+    except Exception:  # the record is enough
         cache = {}
     return Contents(Settings.from_json(header), record, cache, header["stamp"], header["source"])
 
@@ -164,48 +157,18 @@ def _places(names: list[str | None], lengths: list[int | None]) -> dict[str | No
 
 def _entries(outputs: Columns, arrays: dict[str, Any]) -> list[Entry]:
     pieces = {name: _split(values, arrays["n"]) for name, values in outputs.items()}
-    entries = []
+    entries, has_gradients = [], "gradient" in arrays or arrays["differentiated"].any()
     for index, finished in enumerate(_split(arrays["finished"], arrays["n"])):
         columns = ((name, each[index]) for name, each in pieces.items())
         entry = Entry(
             x=arrays["x"][index],
             finished=finished,
             outputs={name: values for name, values in columns if not np.isnan(values).all()},
-            gradient=arrays["gradient"][index] if "gradient" in arrays else None,
+            gradient=arrays["gradient"][index] if has_gradients else None,
             **{name: arrays[name][index].item() for name in _PER_REQUEST},
         )
         entries.append(entry)
     return entries
-
-
-def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Any, Any]:
-    """There, each round was told whole and in order, and only the last could be unfinished."""
-    rounds = len(arrays["requests"])
-    tells = rounds - int(not arrays["finished"].all())
-    told = np.repeat(np.arange(rounds), arrays["requests"])
-    told[told == tells] = -1
-    none = np.zeros(len(told), np.int64)
-    flags = {"row": none, "abandoned": none > 0, "retired": none > 0, "differentiated": none}
-    unknown = dict.fromkeys(["stamp", "source", "jax"])
-    header = header | unknown | {"outputs": [None], "timed_out": False}
-    header |= {"asks": int(arrays["asked"].sum()), "tells": tells}
-    return header, arrays | flags | {"tell": told}
-
-
-def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
-    """There, outputs were numbers of no known type, and validation was one round on its own."""
-    fresh = (arrays["stream"] == VALIDATION) & ~arrays["retired"] & ~arrays["abandoned"]
-    names, options = header["outputs"], header["options"]
-    values = arrays["outputs"].reshape(-1, len(names))
-    # Release 0.2 took zeros and ones for bools, and gave each validation the whole chance of error.
-    binary = (np.isin(values, (0, 1)) | np.isnan(values)).all(axis=0) & (values > 0).any(axis=0)
-    tested = arrays["retired"].any() and "subject_to" in options
-    return header | {
-        "lengths": [None] * len(names),
-        "bools": [name for name, is_bool in zip(names, binary, strict=True) if is_bool],
-        "fresh_runs": int(arrays["n"][fresh].sum()),
-        "error_spent": float(tested * FIRST_LADDER * (1 - options.get("confidence", 0.95))),
-    }
 
 
 def _split(array: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:

@@ -1,25 +1,22 @@
-"""Calling an external simulator on an executor, whose workers may fail or die."""
+"""Calling a Python simulator on an executor, whose workers may fail or die."""
 
 import collections
 import contextlib
 import functools
 import math
-import os
-import pickle
 import queue
-import socket
-import sys
 import threading
 import time
-import traceback
-from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from typing import Any
+from collections.abc import Hashable, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future
 
 from jaxquant.runners.external import External
 from jaxquant.runners.failures import SimulationError, failure
-from jaxquant.runners.host.calls import TURN_SECONDS, Answer, Chunk, ExternalCaller, call
-from jaxquant.runners.host.record import Part, Record
+from jaxquant.runners.host.callers import executors
+from jaxquant.runners.host.callers.caller import TURN_SECONDS
+from jaxquant.runners.host.callers.chunks import Answer, call_remotely
+from jaxquant.runners.host.callers.serial import SerialCaller
+from jaxquant.runners.host.record.entries import Part, Record
 from jaxquant.task.task import Task
 
 # Long chunks save messages, but delay the bar and the checkpoint.
@@ -32,11 +29,13 @@ UNKNOWN_WORKERS = 128  # assumed until a chunk has come back from an executor th
 RECOUNT_SECONDS = 5.0  # a cluster may grow
 
 
-class PoolCaller(ExternalCaller):
+class PoolCaller(SerialCaller):
     """Keeps few more chunks with the executor than it has workers.
 
     So a failure or a time limit has little to wait for, even where nothing can be cancelled.
     """
+
+    overlaps = True
 
     def __init__(
         self, simulator: External, task: Task, key_words: Sequence[int], record: Record
@@ -45,13 +44,30 @@ class PoolCaller(ExternalCaller):
         assert simulator.executor is not None
         self.executor: Executor = simulator.executor
         self.sent: dict[Future, Part] = {}
-        self.suspects: collections.deque[Part] = collections.deque()  # each to be run alone
+        self.suspects: collections.deque[Part] = collections.deque()
+        self._alone: Part | None = None  # the suspect that was sent last
+        self._retried: set[Part] = set()
         self._back: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._entered: dict[Future, Answer] = {}
         self._failed: list[tuple[Part, Answer]] = []
         self._lost: list[tuple[Part, BaseException]] = []
-        self._seen: set[Any] = set()
+        self._seen: set[Hashable] = set()
         self._counted: tuple[float, int | None] = -math.inf, None
+        self._entering, self._closed = threading.Lock(), False
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with self._entering:
+            self._closed = True
+        # Ctrl-C reaches the simulator's own processes too, and may do so before this thread. Only
+        # a run that this thread has outlived is known not to have been cut short.
+        if kind is not None and not issubclass(kind, Exception):
+            untold = [self.record.entries[index] for index in self.record.untold()]
+            for entry, first, end in self.sent.values():
+                if entry in untold:
+                    entry.reopen(slice(first, end))
+        for future in self.sent:
+            future.cancel()
+        self._release()
 
     @property
     def busy(self) -> bool:
@@ -65,7 +81,7 @@ class PoolCaller(ExternalCaller):
     @property
     def workers(self) -> int:
         if time.monotonic() > self._counted[0] + RECOUNT_SECONDS:
-            self._counted = time.monotonic(), _declared_workers(self.executor)
+            self._counted = time.monotonic(), executors.count_workers(self.executor)
         return self._counted[1] or len(self._seen) or UNKNOWN_WORKERS
 
     def advance(self) -> None:
@@ -76,65 +92,61 @@ class PoolCaller(ExternalCaller):
                 self._receive(self._back.get_nowait())
         if self._failed or self._lost:
             self._settle()
-            self._handle_failures()
+            if self._failed:
+                raise self._error(*min(self._failed, key=lambda pair: pair[0].entry.seed))
+            self._recover()
         self.send()
 
     def stop(self) -> None:
         super().stop()
         self._settle()
 
-    def close(self) -> None:
-        for future in self.sent:
-            future.cancel()
-        self._release()
-
     def latency(self, runs: int) -> float:
         return runs * self.seconds / max(self.runs, 1) if self.simulator.batched else self.longest
 
     def send(self) -> None:
-        if self.suspects:
-            if not self.sent:
-                self._submit(self.suspects.popleft())
+        if self.suspects and not self.sent:
+            self._alone = self.suspects.popleft()
+            self._submit(self._alone)
+        if self.suspects or self._alone in self.sent.values():
             return
         left = sum(part.n for part in self.waiting)
         while self.waiting and len(self.sent) < MOST_SENT * self.workers:
             part = self._take(self._chunk_size(left))
             left -= part.n
-            if not self._submit(part):
-                return
+            self._submit(part)
 
     def _chunk_size(self, left: int) -> int:
         timely = int(CHUNK_SECONDS * self.runs / self.seconds) if self.seconds else 1
         return max(min(timely, math.ceil(SHARE * left / self.workers)), 1)
 
-    def _submit(self, part: Part) -> bool:
+    def _submit(self, part: Part) -> None:
+        job = call_remotely, self.simulator.function, self._chunk(part)
         try:
-            future = self.executor.submit(call_remotely, self.simulator.function, self._chunk(part))
-        except BrokenExecutor:
-            if not self.sent:
-                raise
-            self.waiting.appendleft(part)  # those that were sent will tell what happened
-            return False
+            future = executors.submit(self.executor, *job)
+        except BrokenExecutor as error:  # as if it had broken a moment later
+            future = Future()
+            future.set_exception(error)
         self.sent[future] = part
         future.add_done_callback(functools.partial(self._keep, part))
-        return True
 
     def _keep(self, part: Part, future: Future) -> None:
         """On the executor's thread, so that a run can be saved even while the optimizer works."""
         try:
-            if not future.cancelled() and future.exception() is None:
-                self._entered[future] = self._enter(part, future.result())
+            with self._entering:
+                if not (self._closed or future.cancelled() or future.exception()):
+                    self._entered[future] = self._enter(part, future.result())
         finally:
             self._back.put(future)
 
     def _receive(self, future: Future) -> None:
-        part = self.sent.pop(future)
         try:
             answer = self._entered.pop(future, None) or future.result()
         except Exception as error:
-            self._lost.append((part, error))
+            self._lost.append((self.sent.pop(future), error))
             return
-        self._count(answer)
+        part = self.sent.pop(future)
+        self._note(answer)
         self._seen.add(answer.worker)
         if answer.stopped:
             self._failed.append((part, answer))
@@ -150,39 +162,42 @@ class PoolCaller(ExternalCaller):
                 self._receive(future)
         self._back = queue.SimpleQueue()
 
-    def _handle_failures(self) -> None:
-        if self._failed:
-            raise self._error(*min(self._failed, key=lambda pair: pair[0].entry.seed))
+    def _recover(self) -> None:
+        """A dying worker takes healthy runs with it, and may have been killed from outside.
+
+        So the lost runs are sent again, which a cluster has done by itself. If they are lost again
+        each is a suspect, and has failed only if its worker dies while it runs alone.
+        """
         for _, error in self._lost:
-            if not _is_death(error):
+            if not executors.is_death(error):
                 raise _explained(error)
-        lost, cause, self._lost = [part for part, _ in self._lost], self._lost[0][1], []
-        runs = [run for part in lost for run in self._single_calls(part)]
-        if not self.tolerant or not self._revive(cause):
+        parts, cause, self._lost = [part for part, _ in self._lost], self._lost[0][1], []
+        runs = [run for part in parts for run in self._single_calls(part)]
+        is_broken, self.last_error = isinstance(cause, BrokenExecutor), cause
+        is_first = is_broken and self._retried.isdisjoint(runs)
+        if not (is_first or self.tolerant) or (is_broken and not self._replace_pool()):
             raise self._death(runs) from cause
-        self.last_error = cause  # type: ignore[assignment]
-        if len(runs) > 1:
-            self.suspects.extend(runs)
+        self._retried.update(runs)
+        if is_first:
+            self.waiting.extendleft(reversed(parts))
+        elif runs == [self._alone]:
+            self._note(self._enter(runs[0], Answer({}, runs[0].n)))
         else:
-            (answer := Answer({}, runs[0].n)).enter(runs[0])
-            self._count(answer)
+            self.suspects.extend(runs)
 
     def _single_calls(self, part: Part) -> list[Part]:
         if self.simulator.batched:
             return [part]
         return [Part(part.entry, place, place + 1) for place in range(part.first, part.end)]
 
-    def _revive(self, cause: BaseException) -> bool:
-        """A cluster replaces a dead worker itself. A pool of processes must be replaced whole."""
-        if not isinstance(cause, BrokenExecutor):
-            return True
-        if (twin := _twin(self.executor)) is None:
-            return False
-        self._release()
-        self.executor = twin
-        return True
+    def _replace_pool(self) -> bool:
+        if (successor := executors.successor(self.executor)) is not None:
+            self._release()
+            self.executor = successor
+        return successor is not None
 
     def _release(self) -> None:
+        """The user's own executor is the user's to shut down."""
         if self.executor is not self.simulator.executor:
             self.executor.shutdown(wait=False)
 
@@ -200,45 +215,6 @@ class PoolCaller(ExternalCaller):
             "each run that ends its worker then counts as the worst loss."
         )
         return error
-
-
-def call_remotely(function: Callable[..., Any], chunk: Chunk) -> Answer:
-    """Tracebacks do not survive pickling, and some errors do not either, which breaks a pool."""
-    worker = socket.gethostname(), os.getpid(), threading.get_ident()
-    answer = call(function, chunk)._replace(worker=worker)
-    if (error := answer.error) is None or answer.malformed:
-        return answer
-    note = "In the worker:\n" + "".join(traceback.format_exception(error))
-    try:
-        error = pickle.loads(pickle.dumps(error))
-    except Exception:
-        error = RuntimeError(repr(error))
-    error.add_note(note)
-    return answer._replace(error=error)
-
-
-def _declared_workers(executor: Any) -> int | None:
-    """`Executor` has no public way to ask. These serve Python's pools, loky's, and Dask."""
-    with contextlib.suppress(Exception):
-        if hasattr(executor, "_max_workers"):
-            return int(executor._max_workers)
-        return sum(executor._client.nthreads().values())
-    return None
-
-
-def _twin(pool: Any) -> Executor | None:
-    """A new pool of processes like `pool`, if it is Python's or loky's."""
-    with contextlib.suppress(AttributeError):
-        start = {"initializer": pool._initializer, "initargs": pool._initargs}
-        if isinstance(pool, ProcessPoolExecutor):
-            return ProcessPoolExecutor(_declared_workers(pool), pool._mp_context, **start)  # type: ignore[arg-type]
-        module: Any = sys.modules[type(pool).__module__]
-        return module.ProcessPoolExecutor(pool._max_workers, env=pool._env, **start)
-    return None
-
-
-def _is_death(error: BaseException) -> bool:
-    return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
 
 def _explained(error: BaseException) -> BaseException:

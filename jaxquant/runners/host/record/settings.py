@@ -10,6 +10,7 @@ import numpy as np
 from jaxquant._checks import as_count, as_key
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.methods import build
+from jaxquant.task.labels import by_name
 from jaxquant.task.linear import Linear
 from jaxquant.task.measures import Limit, Measure
 from jaxquant.task.parameters import Parameters, as_parameters
@@ -17,6 +18,12 @@ from jaxquant.task.task import SmallBudget, as_limits
 
 # Options that may change when the budget is raised. `on_failure` may change at any time.
 _WITH_THE_BUDGET = {"budget", "validation_runs", "capacity"}
+POINT_OPTIONS = "x0", "design", "candidates"
+# Stated or left out, these say the same. Not every method takes them.
+_DEFAULTS: dict[str, object] = dict.fromkeys(
+    ["level", "objective", "subject_to", "constraint", "x0", "validation_runs"]
+)
+_DEFAULTS |= {"confidence": 0.95, "crn": False, "on_failure": "raise"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,21 +42,17 @@ class Settings:
         options = {"direction": "minimize"} | options
         options["budget"] = as_count("budget", options["budget"])
         options["subject_to"] = as_limits(options["subject_to"]) or None
-        for name in "level", "objective", "subject_to":
-            if options[name] is None:
-                del options[name]
-        if isinstance(options["confidence"], float) and options["confidence"] == 0.95:
-            del options["confidence"]
-        x0: Any = options.get("x0")
-        if isinstance(bounds, Mapping) and hasattr(x0, "columns"):
-            options["x0"] = {name: list(x0[name]) for name in x0.columns}
+        for name in options.keys() & POINT_OPTIONS:
+            options[name] = by_name(
+                options[name], list(bounds) if isinstance(bounds, Mapping) else None
+            )
         key = as_key(key)
         return Settings(
             method=method,
-            bounds=dict(bounds) if isinstance(bounds, Mapping) else _box(bounds),
+            bounds=as_plain_bounds(bounds),
             key=np.asarray(jax.random.key_data(key)).tolist(),
             key_impl=str(jax.random.key_impl(key)),
-            options={name: _copy(value) for name, value in options.items()},
+            options={name: _copy(value) for name, value in _stated(options).items()},
         )
 
     @property
@@ -59,6 +62,17 @@ class Settings:
     @property
     def uses_gradients(self) -> bool:
         return self.method == "gradient"
+
+    @property
+    def may_shift(self) -> bool:
+        """Whether the method may be told shifted outputs: no logarithm, and no raw gradient."""
+        return self.options.get("warp") is None and not self.uses_gradients
+
+    @property
+    def may_scale(self) -> bool:
+        """Whether it may be told scaled ones. A tolerance is a variance in the user's units."""
+        has_units = self.may_shift and isinstance(self.options.get("tolerance"), float | int)
+        return not has_units and not self.uses_gradients
 
     @property
     def parameters(self) -> Parameters:
@@ -133,14 +147,27 @@ class Settings:
             "the key's generator": self.key_impl,
         }
         named["bounds"] = list(bounds.items()) if isinstance(bounds, dict) else bounds
-        return named | header["options"] | dict.fromkeys(header["functions"], "a function")
+        return named | _stated(header["options"]) | dict.fromkeys(header["functions"], "a function")
 
 
 FUNCTION = object()  # stands for what JSON cannot hold
 
 
-def _box(bounds: Any) -> list[list[float]]:
-    return as_parameters(bounds, finite=False).bounds.tolist()
+def _stated(options: dict[str, Any]) -> dict[str, Any]:
+    def is_default(name: str, value: Any) -> bool:
+        return (
+            name in _DEFAULTS and type(value) is type(_DEFAULTS[name]) and value == _DEFAULTS[name]
+        )
+
+    return {name: value for name, value in options.items() if not is_default(name, value)}
+
+
+def as_plain_bounds(bounds: Any) -> dict[str, Any] | list[list[float]]:
+    return (
+        dict(bounds)
+        if isinstance(bounds, Mapping)
+        else as_parameters(bounds, finite=False).bounds.tolist()
+    )
 
 
 def _copy(value: Any) -> Any:
@@ -156,8 +183,8 @@ def _plain(value: Any) -> Any:
         return value
     if isinstance(value, Mapping):
         return {name: _plain(part) for name, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(part) for part in value]
+    if isinstance(value, list | tuple) or hasattr(value, "to_list"):  # a column may hold text
+        return [_plain(part) for part in (value.to_list() if hasattr(value, "to_list") else value)]
     if callable(value) or (array := np.asarray(value)).dtype.kind not in "biufU":
         raise TypeError("not data")
     # The shortest decimal undoes float32's rounding, so that float32(0.95) means 0.95.

@@ -5,10 +5,10 @@ import numpy as np
 
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.ladder import allowance
-from jaxquant.runners.host.checkpoint import Contents
-from jaxquant.runners.host.disk import SOURCE
-from jaxquant.runners.host.record import Record, distinct_points
-from jaxquant.runners.host.settings import Settings
+from jaxquant.runners.host.record.contents import Contents
+from jaxquant.runners.host.record.entries import Record, distinct_points
+from jaxquant.runners.host.record.settings import Settings
+from jaxquant.runners.host.source import SOURCE
 from jaxquant.task.task import small_budget
 
 _FEWEST_SPARE_POINTS = 16

@@ -25,10 +25,11 @@ from jaxquant.algorithms.core.requests import (
 )
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.core.state import State
-from jaxquant.runners.host import programs
-from jaxquant.runners.host.record import Entry, Part, Record, in_pieces, joined
-from jaxquant.runners.host.settings import Settings
-from jaxquant.runners.host.units import Points, Units, in_users_units, units_at
+from jaxquant.runners.host.engine import programs
+from jaxquant.runners.host.engine.units import Points, Units, in_users_units, units_at
+from jaxquant.runners.host.record.entries import Entry, Part, Record, as_requests, in_pieces, joined
+from jaxquant.runners.host.record.settings import Settings
+from jaxquant.task.labels import Labels
 
 PENDING_ROWS = 128  # the requests out that an algorithm is shown: the latest, if there are more
 _PATIENCE = 30  # seconds that one compiling thread waits for the other, which may never begin
@@ -49,12 +50,9 @@ class Replayer:
     def __init__(self, algorithm: Algorithm, settings: Settings, points: Points) -> None:
         self.algorithm, self.points, self.key = algorithm, points, settings.random_key()
         self._limits = settings.options.get("subject_to", ())
-        self.uses_gradients = settings.uses_gradients
-        # A logarithm cannot be shifted, and a tolerance is a variance in the user's units.
-        self._shifts = settings.options.get("warp") is None
-        self._scales = not self._shifts or not isinstance(
-            settings.options.get("tolerance"), float | int
-        )
+        self._shifts, self._scales = settings.may_shift, settings.may_scale
+        # An algorithm without a store learns only whole rounds, and knows requests by their rows.
+        self.stores_runs = bool(algorithm.sizes.points)
 
     @property
     def rows(self) -> int:
@@ -152,28 +150,17 @@ class Replayer:
         """The outcome in the user's units, with the first runs of the `untold` entries."""
         parts = [part for entry in untold if (part := entry.first_runs()).n and not entry.validates]
         state, units = position.state, position.units
-        if parts and not self.uses_gradients:
+        if parts and self.stores_runs:
             units = units if position.tells else self._revised(units, parts)
             state = self._tell(state, record, parts, UNASKED, units)
         conclusion, task = programs.call(_result, self._in(units), state), self.algorithm.task
-        result = conclusion.opened(task.space.labels).replace(nfev=np.int32(record.runs))
+        result = conclusion.opened(Labels()).replace(nfev=np.int32(record.runs))
         return in_users_units(result, task, units, self.thresholds, self.points)
 
-    def requests(self, parts: Sequence[Part], rows: int | None = None) -> Requests:
+    def requests(self, parts: Sequence[Part]) -> Requests:
         """The parts with the shapes of `ask`, so that each round runs the same program."""
-        x = np.tile(np.clip(0, *self.points.box.T), (rows or self.rows, 1))
-        n, start, stream = np.zeros((3, len(x)), np.int32)
-        if parts:
-            places = self.places(parts)
-            x[:], stream[:] = self.points.encode(parts[0].entry.x[None]), parts[0].entry.stream
-            x[places] = self.points.encode(np.array([part.entry.x for part in parts]))
-            columns = [(p.n, p.entry.start + p.first, p.entry.stream) for p in parts]
-            n[places], start[places], stream[places] = np.transpose(columns)
-        return Requests(x, n, start, stream)
-
-    def places(self, parts: Sequence[Part]) -> list[int]:
-        """An algorithm that weighs its requests knows them by their rows."""
-        return [p.entry.row if self.uses_gradients else place for place, p in enumerate(parts)]
+        places = None if self.stores_runs else [part.entry.row for part in parts]
+        return as_requests(parts, self.points.space, self.rows, places)
 
     def _in(self, units: Sequence[Units]) -> Algorithm:
         """The algorithm, with its thresholds in these units."""
@@ -207,12 +194,9 @@ class Replayer:
         outputs = np.zeros((self.algorithm.round_runs, task.columns), task.dtype)
         values = self._table(parts)
         outputs[: len(values)] = units_at(units, slice(None)).encode(values, task.dtype)
-        if not self.uses_gradients:
-            return requests, outputs, None
         values, runs = np.zeros_like(requests.x), np.zeros_like(requests.n)
-        for place, part in zip(self.places(parts), parts, strict=True):
-            if part.entry.gradient is not None:
-                values[place], runs[place] = part.entry.gradient, part.entry.differentiated
+        for entry in (part.entry for part in parts if part.entry.gradient is not None):
+            values[entry.row], runs[entry.row] = entry.gradient, entry.differentiated
         return requests, outputs, Gradients(values, runs)
 
     def _table(self, parts: Sequence[Part]) -> np.ndarray:
@@ -223,7 +207,8 @@ class Replayer:
 
     def _out(self, entries: Sequence[Entry]) -> Requests:
         """The first row also carries the runs of those not shown, which count for the budget."""
-        pending = self.requests([entry.whole() for entry in entries[-PENDING_ROWS:]], PENDING_ROWS)
+        shown = [entry.whole() for entry in entries[-PENDING_ROWS:]]
+        pending = as_requests(shown, self.points.space, PENDING_ROWS)
         pending.n[0] += sum(entry.n for entry in entries[:-PENDING_ROWS])  # type: ignore[index]
         return pending
 
@@ -232,8 +217,6 @@ class Replayer:
     ) -> tuple[tuple[Units, ...], int]:
         """Look at all outputs whenever their number has doubled, which takes linear time."""
         units, reviewed = position.units, position.reviewed
-        if self.uses_gradients:  # which are in the simulator's units
-            return units, reviewed
         totals = np.cumsum([sum(entries[index].n for index in tell) for tell in tells])
         for last in range(position.tells, len(tells)):
             if totals[last] >= 2 * reviewed:

@@ -1,6 +1,7 @@
 """Writing checkpoints so that no finished run is lost: to a crash, a reader or another writer."""
 
 import contextlib
+import errno
 import math
 import os
 import shutil
@@ -16,31 +17,31 @@ from typing import Any
 import filelock
 import numpy as np
 
-from jaxquant.runners.host import checkpoint
-from jaxquant.runners.host.experiment import Experiment
+from jaxquant.runners.host.checkpoint.format import pack, read, read_stamp
+from jaxquant.runners.host.engine.experiment import Experiment
 
 # Saves are at least a second apart, and take at most this share of the time however large.
 SAVE_SECONDS, SAVE_SHARE = 1.0, 0.05
 LOCK_SECONDS = 60.0
 # Windows refuses to replace a file while another process reads it.
 RETRY_SECONDS = 0.02, 0.05, 0.1, 0.3, 0.5
+_NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP
 
 
 class Conflict(RuntimeError):
     """Someone else has saved to the file, and saving over it would lose their runs."""
 
 
-def save(experiment: Experiment, path: Path, merge: bool) -> None:
+def save(experiment: Experiment, path: Path, merge: bool) -> str | None:
     """Replace the file in one step, so that it is whole whenever the process dies.
 
     If another copy has saved there since this one read or wrote it, `merge` takes in its runs.
+    Returns what the user should be warned of, if anything.
     """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the folder of checkpoint {path} does not exist")
-    with _locked(path):
-        if _has_changed(path, experiment.stamps) and not (
-            merge and experiment.absorb(checkpoint.read(path))
-        ):
+    with _locked(path) as warning:
+        if _has_changed(path, experiment.stamps) and not (merge and experiment.absorb(read(path))):
             raise Conflict(
                 f"another copy of this study has saved other runs to {path}, which is left as it "
                 "is. Save to another path; or load the file again, and tell or add your runs there."
@@ -48,8 +49,9 @@ def save(experiment: Experiment, path: Path, merge: bool) -> None:
         # Both stamps are this copy's until the next save, wherever Ctrl-C strikes.
         stamp = uuid.uuid4().hex
         experiment.stamps[path] = *experiment.stamps.get(path, ()), stamp
-        _write(path, checkpoint.pack(experiment.contents()._replace(stamp=stamp)))
+        _write(path, pack(experiment.contents()._replace(stamp=stamp)))
         experiment.stamps[path] = (stamp,)
+    return warning
 
 
 class Saver:
@@ -116,7 +118,8 @@ class Saver:
     def _save(self) -> None:
         assert self.path is not None
         began, progress = monotonic(), self._progress()
-        save(self.experiment, self.path, merge=False)
+        if warning := save(self.experiment, self.path, merge=False):
+            self._troubles.setdefault(warning, False)
         ended, self._saved = monotonic(), progress
         self._due = ended + max(SAVE_SECONDS, (ended - began) / SAVE_SHARE)
 
@@ -124,26 +127,34 @@ class Saver:
         for trouble, warned in list(self._troubles.items()):
             if not warned:
                 self._troubles[trouble] = True
-                warnings.warn(trouble, RuntimeWarning, stacklevel=6)
+                warnings.warn(trouble, RuntimeWarning, stacklevel=7)
 
 
 @contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
+def _locked(path: Path) -> Iterator[str | None]:
     with contextlib.ExitStack() as stack:
-        with contextlib.suppress(NotImplementedError):  # a file system without locks
+        warning = None
+        try:
             stack.enter_context(filelock.FileLock(f"{path}.lock", timeout=LOCK_SECONDS))
-        yield
+        except (NotImplementedError, OSError) as error:
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                raise
+            warning = (
+                f"the file system of checkpoint {path} has no locks. It is saved all the same, but "
+                "of two copies that save at the same moment, one may lose its runs."
+            )
+        yield warning
 
 
 def _has_changed(path: Path, stamps: dict[Path, tuple[str | None, ...]]) -> bool:
     try:
-        return path in stamps and checkpoint.read_stamp(path) not in stamps[path]
+        return path in stamps and read_stamp(path) not in stamps[path]
     except FileNotFoundError:
         return False
 
 
 def _write(path: Path, arrays: dict[str, Any]) -> None:
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
             with contextlib.suppress(OSError):

@@ -13,14 +13,14 @@ from jaxquant.algorithms.core.reserve import require_evidence
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.core.status import MESSAGES, Status
 from jaxquant.runners.failures import SimulationError
-from jaxquant.runners.host import state_cache
-from jaxquant.runners.host.checkpoint import Contents
-from jaxquant.runners.host.planning import algorithm_for, continued
-from jaxquant.runners.host.record import Entry, Record, added_entries, distinct_points
-from jaxquant.runners.host.replay import Position, Replayer
-from jaxquant.runners.host.settings import Settings
-from jaxquant.runners.host.units import Points
-from jaxquant.runners.outputs import Columns
+from jaxquant.runners.host.engine import state_cache
+from jaxquant.runners.host.engine.planning import algorithm_for, continued
+from jaxquant.runners.host.engine.replay import Position, Replayer
+from jaxquant.runners.host.engine.units import Points
+from jaxquant.runners.host.record.contents import Contents
+from jaxquant.runners.host.record.entries import Entry, Record, added_entries, distinct_points
+from jaxquant.runners.host.record.settings import Settings
+from jaxquant.runners.outputs import Columns, Outputs
 from jaxquant.task.task import Task
 
 
@@ -124,14 +124,14 @@ class Experiment:
         for entry in entries:
             entry.abandoned = True
 
-    def tell(self, entry: Entry, outputs: Columns, bools: frozenset[str | None]) -> None:
+    def tell(self, entry: Entry, outputs: Outputs) -> None:
         """Take all the runs of a request, or raise and change nothing."""
         trial = dataclasses.replace(self.record, catalog=self.record.catalog.copy())
-        outputs = trial.admit(outputs, self.task)
-        self.require_evidence(bools)
+        columns = trial.admit(outputs.columns, self.task)
+        self.require_evidence(outputs.bools)
         self.record.catalog = trial.catalog
         entry.outputs = {}  # `minimize` may have left some of the runs
-        entry.fill(slice(None), outputs)
+        entry.fill(slice(None), columns)
 
     def add(self, x: np.ndarray, outputs: Columns) -> None:
         """Take the user's own runs, or raise and change nothing."""
@@ -249,7 +249,7 @@ class Experiment:
         if entries:
             if entries[0].validates and not self.validating:
                 self.record.fresh_runs = int(self.task.fresh_runs(np.int32(self.record.committed)))
-            self.record.address(entries, self.settings.key, not self.replayer.uses_gradients)
+            self.record.address(entries, self.settings.key, self.replayer.stores_runs)
             self.record.entries += entries
             self.record.asks += 1
             self._enrol(entries)
@@ -258,7 +258,7 @@ class Experiment:
     def _enrol(self, entries: Sequence[Entry]) -> None:
         if not entries:
             return
-        self.points.encode(np.array([entry.x for entry in entries]))
+        self.points.note(np.array([entry.x for entry in entries]))
         self.validating |= any(entry.validates for entry in entries)
         if self.validating and (self.record.timed_out or self.record.added()):
             # The search stays over, whatever budget is left and whatever runs come.

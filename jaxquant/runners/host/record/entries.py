@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxquant.algorithms.core.requests import ADDED, SHARED, VALIDATION
-from jaxquant.runners.host.catalog import Catalog
+from jaxquant.algorithms.core.requests import ADDED, SHARED, VALIDATION, Requests
+from jaxquant.runners.host.record.catalog import Catalog
 from jaxquant.runners.outputs import Columns, blank, length_of
+from jaxquant.task.space import Space
 from jaxquant.task.task import Task
 
 
@@ -38,6 +39,11 @@ class Entry:
         return not self.abandoned and not self.finished.all()
 
     @property
+    def charged(self) -> int:
+        """Its finished runs, with those that the gradient took."""
+        return int(np.count_nonzero(self.finished)) + self.differentiated
+
+    @property
     def validates(self) -> bool:
         return self.stream == VALIDATION and not self.retired and not self.abandoned
 
@@ -53,6 +59,12 @@ class Entry:
                 self.outputs.setdefault(name, blank(self.n, length_of(values)))
             self.outputs[name][places] = values
         self.finished[places] = True
+
+    def reopen(self, places: slice) -> None:
+        """Forget some runs, so that they are made again."""
+        self.finished[places] = False
+        for values in self.outputs.values():
+            values[places] = np.nan
 
     def column(self, name: str | None, length: int | None = None) -> Float[np.ndarray, "n ..."]:
         """An output's values, NaN where it is missing. None names the only output."""
@@ -124,7 +136,7 @@ class Record:
     @property
     def runs(self) -> int:
         """The finished runs that count against the budget."""
-        return sum(int(np.count_nonzero(e.finished)) + e.differentiated for e in self.charged())
+        return sum(entry.charged for entry in self.charged())
 
     @property
     def committed(self) -> int:
@@ -198,6 +210,21 @@ def in_pieces(parts: Iterable[Part], rows: int, runs: int) -> Iterator[list[Part
             piece.append(Part(entry, first, min(end, first + room)))
             first, room = piece[-1].end, room - piece[-1].n
     yield piece
+
+
+def as_requests(
+    parts: Sequence[Part], space: Space, rows: int, places: Sequence[int] | None = None
+) -> Requests:
+    """The parts as a program takes them: in so many `rows`, at these `places` or the first."""
+    x = np.tile(np.clip(0, *np.asarray(space.bounds).T), (rows, 1))
+    n, start, stream = np.zeros((3, rows), np.int32)
+    if parts:
+        at = list(places or range(len(parts)))
+        points = space.inward(np.array([part.entry.x for part in parts]))
+        x[:], stream[:] = points[0], parts[0].entry.stream
+        columns = [(part.n, part.entry.start + part.first, part.entry.stream) for part in parts]
+        x[at], (n[at], start[at], stream[at]) = points, np.transpose(columns)
+    return Requests(x, n, start, stream)
 
 
 def distinct_points(entries: Iterable[Entry]) -> set[bytes]:

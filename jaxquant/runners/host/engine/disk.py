@@ -15,6 +15,7 @@ import platform
 import stat
 import sys
 import tempfile
+import time
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -28,17 +29,11 @@ import platformdirs
 import scipy
 from jax.experimental import serialize_executable
 
+from jaxquant.runners.host.source import SOURCE
+
 MOST_BYTES = 500 * 10**6
-SUFFIX = ".program"
-
-
-def _source_digest() -> str | None:
-    files = sorted(Path(__file__).parents[2].rglob("*.py"))
-    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest() if files else None
-
-
-# Taken on import, since the files may be edited or upgraded while the process lives.
-SOURCE = _source_digest()
+SUFFIX, PARTIAL = ".program", "partial-"
+_WRITING_SECONDS = 3_600  # an older partial file was left by a process that died
 
 
 def locate(description: str) -> Path | None:
@@ -86,11 +81,19 @@ def store(path: Path, shared: Sequence[Any], compiled: Any, structure: Any) -> N
             (serialize_executable.serialize(compiled), structure)
         )
         packed = zlib.compress(buffer.getvalue(), 1)
-        descriptor, partial = tempfile.mkstemp(SUFFIX, "partial-", path.parent)
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(_seal(path, packed) + packed)
-        os.replace(partial, path)
-        _trim(path.parent)
+        _trim(path.parent, MOST_BYTES - len(packed))
+        descriptor, partial = tempfile.mkstemp(SUFFIX, PARTIAL, path.parent)
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(_seal(path, packed) + packed)
+            os.replace(partial, path)
+        finally:
+            drop(Path(partial))
+
+
+def drop(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 class _Writer(pickle.Pickler):
@@ -122,13 +125,14 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def _trim(folder: Path) -> None:
-    files = [(file.stat(), file) for file in folder.glob("*" + SUFFIX)]
-    kept = 0
-    for status, file in sorted(files, key=lambda pair: -pair[0].st_mtime):
-        kept += status.st_size
-        if kept > MOST_BYTES:
-            file.unlink(missing_ok=True)
+def _trim(folder: Path, room: int) -> None:
+    with contextlib.suppress(FileNotFoundError):  # another process is trimming
+        files = [(file.stat(), file) for file in folder.glob("*" + SUFFIX)]
+        for status, file in sorted(files, key=lambda pair: -pair[0].st_mtime):
+            room -= status.st_size
+            is_old = status.st_mtime < time.time() - _WRITING_SECONDS
+            if room < 0 or (is_old and file.name.startswith(PARTIAL)):
+                drop(file)
 
 
 @functools.cache

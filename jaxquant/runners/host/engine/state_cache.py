@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxquant._tracing import as_bytes
-from jaxquant.runners.host.disk import SOURCE
-from jaxquant.runners.host.replay import Position
-from jaxquant.runners.host.units import Units
+from jaxquant.runners.host.engine.replay import Position
+from jaxquant.runners.host.engine.units import Units
+from jaxquant.runners.host.source import SOURCE
 
 
 def pack(position: Position) -> dict[str, Any]:

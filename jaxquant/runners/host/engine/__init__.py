@@ -1,0 +1,1 @@
+"""An algorithm that follows a record, and its compiled programs."""
