@@ -45,3 +45,19 @@ def leaves_a_mark(folder, rng, x):
     time.sleep(0.05)
     (folder / str(rng.integers(2**62))).touch()
     return one_run(rng, x)
+
+
+def dies_at(draws, rng, x):
+    return os._exit(1) if (output := one_run(rng, x)) in draws else output
+
+
+def fails_at(draws, rng, x):
+    return None if (output := one_run(rng, x)) in draws else output
+
+
+def set_licence():
+    os.environ["SIMULATOR_LICENCE"] = "granted"
+
+
+def needs_licence(rng, x):
+    return os.environ["SIMULATOR_LICENCE"] and one_run(rng, x)

@@ -166,6 +166,15 @@ def test_slices_show_names_log_scales_choices_and_integers():
     rate.figure.draw_without_rendering()
 
 
+def test_steps_are_cells_at_their_values(ax):
+    result, labels = result_in([(5, 6)]), as_space({"shift": Real(5, 6, step=0.25)}).labels
+    plot.curves(result.replace(surface=result.surface.replace(labels=labels)), ax=ax)
+    x, y = drawn(ax, "level 0.95")
+    np.testing.assert_allclose(x.reshape(5, 2).mean(axis=1), [5, 5.25, 5.5, 5.75, 6])
+    np.testing.assert_allclose(y[::2], (np.arange(5) - 0.3) ** 2 + 1)  # the model counts the steps
+    np.testing.assert_allclose(ax.get_xlim(), [4.875, 6.125], atol=1e-3)
+
+
 def test_contours_cut_a_chosen_plane_through_the_answer(ax):
     plot.contours(named_result(), {"rate": (0.01, 0.3)}, coordinates=("rate", 1), ax=ax)
     assert ax.get_xlabel() == "rate\n(at staff=2)" and ax.get_xlim() == pytest.approx((0.01, 0.3))

@@ -1,3 +1,4 @@
+import functools
 import gc
 import weakref
 
@@ -11,6 +12,7 @@ from jaxquant._tracing import bounded_jit, snapshot
 
 X = np.float32([1, 2])
 apply = bounded_jit(lambda function, x: function(x))
+slopes = bounded_jit(lambda function, x: jax.grad(lambda x: function(x).sum())(x))
 
 
 def in_a_loop(value):
@@ -39,6 +41,45 @@ def test_a_snapshot_holds_the_data_of_its_moment(adding, shared):
     assert apply(first, X).tolist() == [1.25, 2.25] and apply(second, X).tolist() == [1.75, 2.75]
     assert snapshot(adding(0.25), X).trace == first.trace
     assert first.trace == second.trace or not shared
+
+
+def looking_up(table, x):
+    return jax.pure_callback(functools.partial(np.add, table), x, x)
+
+
+def with_vjp(slope):
+    function = jax.custom_vjp(lambda x: x + 0)
+    function.defvjp(lambda x: (x, None), lambda _, change: (slope * change,))
+    return function
+
+
+def with_jvp(slope):
+    function = jax.custom_jvp(lambda x: x + 0)
+    function.defjvps(lambda change, *_: np.full(2, slope, np.float32) * change)
+    return function
+
+
+def in_a_scan(slope):
+    return lambda x: jax.lax.scan(lambda y, _: (with_vjp(slope)(y), None), x, length=1)[0]
+
+
+def with_gradient(slope):
+    return jax.custom_gradient(lambda x: (x + 0, lambda change: slope * change))
+
+
+def test_a_callback_is_reused_only_if_it_is_the_same_function():
+    for value in 1, 2:
+        traced = snapshot(functools.partial(looking_up, np.float32(value)), X)
+        assert apply(traced, X).tolist() == [1 + value, 2 + value]
+    first, second = (snapshot(lambda x: jax.pure_callback(np.sqrt, x, x), X) for _ in range(2))
+    assert first.trace == second.trace
+
+
+@pytest.mark.parametrize("ruled", [with_vjp, with_jvp, in_a_scan, with_gradient])
+def test_a_changed_derivative_rule_is_seen_and_the_same_one_is_reused(ruled):
+    first, second = snapshot(ruled(3.0), X), snapshot(ruled(5.0), X)
+    assert slopes(first, X).tolist() == [3, 3] and slopes(second, X).tolist() == [5, 5]
+    assert snapshot(ruled(3.0), X).trace == first.trace
 
 
 def test_a_snapshot_can_be_differentiated_in_its_data():

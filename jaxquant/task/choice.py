@@ -110,8 +110,8 @@ class _Unhashable:
 
 def _key(value: Any) -> Hashable:
     """Equal for equal values, so that a dict can find them."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+    if as_list := getattr(value, "tolist", None) or getattr(value, "to_list", None):
+        value = value if isinstance(value, type) else as_list()
     if isinstance(value, list | tuple):
         return tuple(map(_key, value))
     if isinstance(value, Mapping):

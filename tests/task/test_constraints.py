@@ -34,6 +34,24 @@ def feasible(bounds, constraint, points):
     return jax.jit(as_space(bounds, None, constraint).feasible)(np.array(points, float)).tolist()
 
 
+@pytest.mark.parametrize(("lower", "total"), [(0, 1e21), (1e21, 7e21), (-1e21, 0)])
+def test_huge_bounds_leave_a_linear_constraint_its_points(lower, total):
+    x = designed([(lower, 2e21)] * 5, LinearConstraint(np.ones(5), total, total))
+    assert len(x) == 60 and abs(x.sum(axis=1) - total).max() < 1e17
+    with pytest.raises(ValueError, match="no point"):
+        as_space([(lower, 2e21)] * 5, None, LinearConstraint(np.ones(5), lb=2e22))
+
+
+def test_constraints_are_on_the_values_of_steps():
+    bounds = dict.fromkeys(NAMES, jq.Real(0.05, 1, step=0.05))
+    x = as_space(bounds).labels.outward(designed(bounds, SUM_IS_ONE))
+    assert len(x) == 60 and abs(x.sum(axis=1) - 1).max() < 1e-12 and x.min() == 0.05
+    with pytest.raises(ValueError, match="no point.*steps"):
+        as_space(bounds, None, LinearConstraint([1, 0, 0, 0, 0], 0.11, 0.14))
+    numbers = [[5], [6]]  # of 0.3 and 0.35
+    assert feasible({"a": bounds["a"]}, lambda p: p["a"] - 0.3, numbers) == [True, False]
+
+
 @pytest.mark.parametrize("upper", [1, 1e6])
 def test_the_design_of_a_simplex_is_uniform(upper):
     x = designed([(0, upper)] * 5, SUM_IS_ONE)

@@ -185,9 +185,12 @@ def _optimize(
     watch = callback and (lambda result: callback(present(result)))
     bar, saver = Bar(progress, settings.budget, experiment.record.runs), Saver(experiment, path)
     asynchronous &= caller.overlaps
-    with bar, saver, _keeping_the_work(experiment, present), caller:
-        Loop(experiment, caller, saver, bar, watch, deadline, asynchronous).run()
-        return present(_concluded(experiment.result(), caller.last_error))
+    with bar, saver, _keeping_the_work(experiment, present):
+        with caller:
+            Loop(experiment, caller, saver, bar, watch, deadline, asynchronous).run()
+        result = experiment.result()
+        saver.finish()
+        return present(_concluded(result, caller.last_error))
 
 
 def _open(settings: Settings, path: Path | None) -> Experiment:

@@ -1,6 +1,7 @@
 """No finished run is lost, whatever happens next."""
 
 import dataclasses
+import errno
 import functools
 import itertools
 import multiprocessing
@@ -19,7 +20,7 @@ import pytest
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners.host.checkpoint import saving
-from tests.external_simulators import dies_from, fails_from, leaves_a_mark, many_runs, one_run
+from tests.external_simulators import dies_from, fails_from, many_runs, one_run
 from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_same
 from tests.toy import random_search
 
@@ -151,25 +152,19 @@ def test_a_loky_pool_is_replaced_when_a_worker_dies(tmp_path):
         assert solve(dies_once, pool, on_failure="worst").nfev == 503
 
 
-@pytest.fixture
-def dask():
-    from distributed import Client, LocalCluster
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_saves_and_warns(path, code, monkeypatch):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
-    options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-    with (
-        LocalCluster(n_workers=2, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client.get_executor()
-
-
-def test_dask_gives_the_same_result_and_a_failure_keeps_the_runs_under_way(dask, tmp_path):
-    assert_same(solve(one_run, dask), solve(one_run))
-    with pytest.raises(jq.SimulationError, match="no licence") as caught:
-        solve(functools.partial(leaves_a_mark, tmp_path), dask)
-    time.sleep(0.3)  # for any run that was cancelled to end
-    assert caught.value.result.nfev == len(list(tmp_path.iterdir())) > 0
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(RuntimeWarning, match="has no locks"):
+        answer(jq.Study(BOX, **TOY), 1).save(path)
+    assert saved_runs(path) == 40
+    with pytest.warns(RuntimeWarning, match="has no locks") as warned:
+        solve(one_run, checkpoint=path)
+    assert saved_runs(path) == 503 and len(warned) == 1
 
 
 def test_a_reader_that_blocks_the_file_is_waited_for_and_the_mode_is_kept(path, monkeypatch):
@@ -185,6 +180,21 @@ def test_a_reader_that_blocks_the_file_is_waited_for_and_the_mode_is_kept(path, 
     answer(study, 1).save(path)
     assert saved_runs(path) == 40
     assert os.name != "posix" or stat.S_IMODE(path.stat().st_mode) == 0o640
+
+
+def test_ctrl_c_in_the_last_save_loses_nothing(path, monkeypatch):
+    def struck_once(*paths, replace=os.replace):
+        if counted.runs == 503 and next(attempts) == 0:
+            raise KeyboardInterrupt
+        replace(*paths)
+
+    counted, attempts = Counted(one_run), itertools.count()
+    monkeypatch.setattr(saving, "SAVE_SECONDS", 1e6)
+    solve(one_run)  # or a program might be stored in between
+    monkeypatch.setattr(os, "replace", struck_once)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(counted, checkpoint=path)
+    assert caught.value.result.success and saved_runs(path) == 503
 
 
 def test_a_failed_save_warns_and_the_optimization_goes_on(path, monkeypatch):

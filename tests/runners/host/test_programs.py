@@ -1,8 +1,10 @@
 """The optimizer's programs: in memory, on disk and in the background."""
 
 import collections
+import functools
 import gc
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -12,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxquant as jq
@@ -101,6 +104,81 @@ def test_the_folder_is_bounded_and_others_files_are_spared(folder, in_a_new_proc
     in_a_new_process()
     assert sorted(file.suffix for file in folder.iterdir()) == [".program", ".txt"]
     assert not in_a_new_process()[1]
+
+
+def test_a_full_disk_leaves_no_partial_file_and_old_ones_go(folder, in_a_new_process, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    folder.mkdir(mode=0o700)
+    for name in "partial-old.program", "partial-new.program":
+        (folder / name).touch()
+    os.utime(folder / "partial-old.program", (0, 0))
+    monkeypatch.setattr(disk, "_seal", full)
+    assert in_a_new_process()[1] and os.listdir(folder) == ["partial-new.program"]
+
+
+def test_a_default_device_may_be_named(folder, in_a_new_process):
+    with jax.default_device("cpu"):
+        assert in_a_new_process()[1] and not in_a_new_process()[1]
+
+
+@pytest.fixture
+def jax_cache(tmp_path):
+    wanted = {
+        "compilation_cache_dir": str(tmp_path / "jax"),
+        "persistent_cache_min_compile_time_secs": 0,
+    }
+    before = {name: getattr(jax.config, f"jax_{name}") for name in wanted}
+
+    def update(settings):
+        for name, value in settings.items():
+            jax.config.update(f"jax_{name}", value)
+        compilation_cache.reset_cache()
+
+    update(wanted)
+    yield tmp_path / "jax"
+    update(before)
+
+
+def test_a_stored_program_never_comes_out_of_jaxs_own_cache(folder, jax_cache, monkeypatch):
+    """Such a one is stored without its kernels, which only another process would notice."""
+    events, algorithm = [], for_compiling(jq.auto(BOX, level=0.9, budget=1_000))
+    jax.monitoring.register_event_listener(listen := lambda event, **_: events.append(event))
+    for _ in range(2):
+        shutil.rmtree(folder, ignore_errors=True)
+        monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
+        programs.call(jax.tree.leaves, algorithm)
+    jax.monitoring.unregister_event_listener(listen)
+    assert list(jax_cache.iterdir()) and len(list(folder.iterdir())) == 1
+    assert "/jax/compilation_cache/cache_hits" not in events
+
+
+def test_a_stored_program_that_fails_is_compiled_anew(folder, in_a_new_process, monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function add_fusion not found")
+
+    expected = in_a_new_process()[0]
+    (file,) = folder.iterdir()
+    os.link(file, old := folder.with_name("old"))
+    with monkeypatch.context() as patch:
+        patch.setattr(disk, "load", lambda *_: (broken, None))
+        outcome, compiled = in_a_new_process()
+    assert compiled and not file.samefile(old) and not in_a_new_process()[1]
+    assert_same(outcome, expected)
+
+
+def test_a_callbacks_data_is_seen():
+    def look_up(table, x):
+        return np.float32(100 * (x[..., 0] - table[0]) ** 2)
+
+    def loss(table, key, x):
+        like, function = jax.ShapeDtypeStruct((), "float32"), functools.partial(look_up, table)
+        return jax.pure_callback(function, like, x, vmap_method="expand_dims")
+
+    for target in 0.2, 0.8:
+        result = jq.minimize(functools.partial(loss, np.array([target])), BOX, **TOY)
+        assert abs(result.fun - 100 * (result.x[0] - target) ** 2) < 1e-4
 
 
 def test_code_from_outside_the_package_stays_off_the_disk(folder, monkeypatch):

@@ -39,7 +39,9 @@ def _from_version_2(header: Header, arrays: Arrays) -> Header:
     names, options = header["outputs"], header["options"]
     values = arrays["outputs"].reshape(-1, len(names))
     # Release 0.2 took zeros and ones for bools, and gave each validation the whole chance of error.
-    binary: Any = (np.isin(values, (0, 1)) | np.isnan(values)).all(axis=0) & (values > 0).any(axis=0)
+    binary: Any = (np.isin(values, (0, 1)) | np.isnan(values)).all(axis=0) & (values > 0).any(
+        axis=0
+    )
     tested = arrays["retired"].any() and "subject_to" in options
     return header | {
         "lengths": [None] * len(names),

@@ -59,7 +59,7 @@ class Saver:
 
     def __init__(self, experiment: Experiment, path: Path | None) -> None:
         self.experiment, self.path = experiment, path
-        self._is_new = path not in experiment.stamps
+        self._is_new, self._is_finished = path not in experiment.stamps, False
         self._due, self._saved = math.inf, (0, 0)
         self._troubles: dict[str, bool] = {}  # and whether each has been warned of
         self._lock, self._ending = threading.Lock(), threading.Event()
@@ -71,15 +71,19 @@ class Saver:
         return self
 
     def __exit__(self, kind: Any, *_: Any) -> None:
-        if self.path is None:
-            return
+        self.finish()
+        # An empty file would refuse the call with the mended name of an output.
+        if self.path and kind is ValueError and self._is_new and not self.experiment.record.runs:
+            self.path.unlink(missing_ok=True)
+
+    def finish(self) -> None:
+        """The last save. If Ctrl-C strikes it inside the `with`, it is made again on exit."""
         self._ending.set()
         with self._lock:
-            self._try()
+            if self.path is not None and not self._is_finished:
+                self._try()
+                self._is_finished = True
         self._warn()
-        # An empty file would refuse the call with the mended name of an output.
-        if kind is ValueError and self._is_new and not self.experiment.record.runs:
-            self.path.unlink(missing_ok=True)
 
     def tick(self) -> None:
         self._save_if_due()
@@ -127,7 +131,7 @@ class Saver:
         for trouble, warned in list(self._troubles.items()):
             if not warned:
                 self._troubles[trouble] = True
-                warnings.warn(trouble, RuntimeWarning, stacklevel=7)
+                warnings.warn(trouble, RuntimeWarning, stacklevel=2)
 
 
 @contextlib.contextmanager

@@ -39,8 +39,8 @@ class Experiment:
         self.points = Points(self.settings, algorithm.task.space)
         self.replayer = Replayer(algorithm, self.settings, self.points)
         self._position: Position | None = None
-        self.validating = False  # whether validation has been asked for, which ends the search
-        self._enrol(self.record.entries)
+        self._note(self.record.entries)
+        self._keep_search_over()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """An error that holds a study may have to cross to another process."""
@@ -69,6 +69,11 @@ class Experiment:
         return any(
             not tell or self.record.entries[tell[0]].stream >= 0 for tell in self.record.tells
         )
+
+    @property
+    def validating(self) -> bool:
+        """Whether validation has been asked for, which ends the search."""
+        return any(entry.validates for entry in self.record.entries)
 
     @property
     def fresh_left(self) -> int:
@@ -140,18 +145,18 @@ class Experiment:
         self._replan(
             dataclasses.replace(record, entries=record.entries + entries), self.settings.budget
         )
+        self._note(entries)
         record.catalog = catalog
         indices = range(len(record.entries), len(record.entries) + len(entries))
         record.entries += entries
         record.tells.append(tuple(indices))
-        self._enrol(entries)
 
     def absorb(self, other: Contents) -> bool:
         """Take in what another copy has saved, if the two can both be true."""
         if self.settings.differences(other.settings) or not self.record.merge(other.record):
             return False
         self._replan(self.record, self.settings.budget)
-        self._enrol(self.record.entries)
+        self._note(self.record.entries)
         return True
 
     def resize(self, budget: int) -> None:
@@ -183,6 +188,7 @@ class Experiment:
 
     def position(self) -> Position:
         self.adopt_lengths()
+        self._keep_search_over()
         if self._position is None:
             self._position = state_cache.restore(self._cache, self.replayer.start())
         self._position = self.replayer.advance(self._position, self.record)
@@ -250,18 +256,18 @@ class Experiment:
             if entries[0].validates and not self.validating:
                 self.record.fresh_runs = int(self.task.fresh_runs(np.int32(self.record.committed)))
             self.record.address(entries, self.settings.key, self.replayer.stores_runs)
+            self._note(entries)
             self.record.entries += entries
             self.record.asks += 1
-            self._enrol(entries)
         return entries
 
-    def _enrol(self, entries: Sequence[Entry]) -> None:
-        if not entries:
-            return
-        self.points.note(np.array([entry.x for entry in entries]))
-        self.validating |= any(entry.validates for entry in entries)
-        if self.validating and (self.record.timed_out or self.record.added()):
-            # The search stays over, whatever budget is left and whatever runs come.
+    def _note(self, entries: Sequence[Entry]) -> None:
+        if entries:
+            self.points.note(np.array([entry.x for entry in entries]))
+
+    def _keep_search_over(self) -> None:
+        """Once validation has begun, whatever budget is left and whatever runs come."""
+        if (self.record.timed_out or self.record.added()) and self.validating:
             self.replayer.limit(self.record.committed + self.fresh_left, self.record.fresh_runs)
 
     def _replan(self, record: Record, budget: int) -> None:
