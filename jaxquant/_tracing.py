@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import Literal, Var, get_opaque_trace_state
+from jax.sharding import AbstractMesh, Mesh
 
 from jaxquant._pytree import PyTree, static
 
@@ -22,7 +23,8 @@ PROGRAMS_KEPT, TRACES_KEPT = 24, 96
 _MOST_LIFTED = 64  # an unrolled loop has thousands of literals, each of which would slow a call
 # JAX's own functions with a rule for their derivative, such as relu, hold no code of the user's.
 _OF_JAX = re.compile(r"jax[/\\]_src[/\\](nn|numpy|scipy|lax[/\\]other)")
-_HARMLESS = {"policy", "computation"}  # functions that change no value, or are traced beside it
+# Parameters with code that changes no value, is traced beside them, or is named in a key's type.
+_HARMLESS = {"policy", "computation", "impl"}
 
 with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
@@ -175,8 +177,12 @@ def _contents(jaxpr: Any, rules: bool) -> Iterator[Hashable]:
                     yield from _contents(part, rules)
                 elif isinstance(part, np.ndarray):
                     yield as_bytes(part)
-                elif callable(part) and not has_rule and name not in _HARMLESS:
+                elif _is_code(part) and not has_rule and name not in _HARMLESS:
                     yield part
+
+
+def _is_code(parameter: object) -> bool:
+    return callable(parameter) and not isinstance(parameter, type | Mesh | AbstractMesh)
 
 
 def _rule(equation: Any) -> list[Hashable]:

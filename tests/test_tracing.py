@@ -67,6 +67,16 @@ def with_gradient(slope):
     return jax.custom_gradient(lambda x: (x + 0, lambda change: slope * change))
 
 
+def test_ordinary_code_hides_nothing_so_its_programs_can_be_stored():
+    def ordinary(x):
+        y = jax.nn.softplus(jnp.linalg.norm(x)) + jnp.sort(x).at[0].add(1) + jnp.cumsum(x)
+        y = jax.checkpoint(jnp.sin)(y) + jnp.linalg.solve(jnp.eye(2), x) + jnp.quantile(x, 0.5)
+        return y + jax.random.gamma(jax.random.key(0), 2.0, (2,))
+
+    first, second = snapshot(ordinary, X), snapshot(ordinary, X)
+    assert first.trace.unseen == () and first.trace == second.trace
+
+
 def test_a_callback_is_reused_only_if_it_is_the_same_function():
     for value in 1, 2:
         traced = snapshot(functools.partial(looking_up, np.float32(value)), X)

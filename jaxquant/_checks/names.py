@@ -10,6 +10,8 @@ def as_named(value: object) -> dict[Any, Any] | None:
 
     Labels that are not all strings only count rows or columns.
     """
+    if isinstance(value, float | int | list):  # spares long lists of numbers the other tests
+        return None
     given: Any = value
     if isinstance(value, Mapping):
         return dict(value)

@@ -162,6 +162,8 @@ def wrong_shape(name: str | None, shape: tuple[int, ...]) -> ValueError:
 
 def _as_reals(name: str, values: Any) -> np.ndarray:
     """An array of floats, or of bools if that is what all the values are."""
+    if isinstance(values, float):
+        return np.array(values)
     try:
         if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
             return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(name, values.data))

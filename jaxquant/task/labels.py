@@ -166,11 +166,14 @@ def by_name(points: Any, names: Sequence[str] | None) -> Any:
 
     A table or its row may hold more than the parameters.
     """
-    if isinstance(points, Mapping):
+    if isinstance(points, list | tuple) and as_named(points) is None:
+        return [_by_name(point, names) for point in points]
+    return _by_name(points, names)
+
+
+def _by_name(points: Any, names: Sequence[str] | None) -> Any:
+    if (named := as_named(points)) is None or isinstance(points, Mapping):
         return points
-    if (named := as_named(points)) is None:
-        is_list = isinstance(points, list | tuple)
-        return [by_name(point, names) for point in points] if is_list else points
     if names is not None:
         return {name: named[name] for name in names} if set(names) <= set(named) else named
     order = _numbered(len(named)) if set(named) == set(_numbered(len(named))) else named

@@ -10,7 +10,7 @@ import numpy as np
 
 _SLACK = 1e-6  # of a step: a value so near to one is on it
 _MOST_DECIMALS = 9
-_ROOM = 4  # the numbers that a precision must hold from one step to the next
+_ROOM = 8  # the numbers that a precision must hold from one step to the next
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +37,8 @@ class Steps:
     @property
     def resolved(self) -> bool:
         """Whether JAX's precision tells the values apart."""
-        largest = max(abs(self.lower), abs(self.upper))
-        return _ROOM * float(jnp.finfo(jnp.result_type(float)).eps) * largest <= self.size
+        rounding = self._rounding(jnp.result_type(float))
+        return _ROOM * rounding <= 1 and (not self.whole or rounding * self.size <= 1)
 
     def value(self, number: Any) -> Any:
         """Counted in the last decimal place, so that three steps of 0.1 are 0.3 exactly."""
@@ -54,9 +54,10 @@ class Steps:
         """Whole for a value that is on a step but for rounding, be it that of float32."""
         xp = np if isinstance(value, np.ndarray | np.generic) else jnp
         count = (value - self.lower) / self.size
-        blur = float(np.finfo(np.float32).eps) * max(abs(self.lower), abs(self.upper)) / self.size
-        slack = _SLACK + (blur if _ROOM * blur <= 1 else 0)
-        with np.errstate(invalid="ignore"):
+        blur = self._rounding(np.float32)
+        blur = 0 if self.whole or _ROOM * blur > 1 else 2 * blur
+        with np.errstate(over="ignore", invalid="ignore"):
+            slack = _SLACK + blur * (value == value.astype(np.float32))
             on_a_step = abs(count - xp.round(count)) <= slack
         return self.first + xp.where(on_a_step, xp.round(count), count)
 
@@ -64,3 +65,7 @@ class Steps:
         """The very value of a step in the place of one that is on it but for rounding."""
         number = self.number(value)
         return np.where(number == np.round(number), self.value(number), value)
+
+    def _rounding(self, dtype: Any) -> float:
+        """That of the largest value, in steps."""
+        return float(np.finfo(dtype).eps) * max(abs(self.lower), abs(self.upper)) / self.size

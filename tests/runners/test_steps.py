@@ -79,6 +79,11 @@ def test_steps_that_float32_cannot_resolve_are_exact_on_the_host_and_refused_by_
     assert result.fun == result.params["start"] - 1.7e9 == min(seen)
     with pytest.raises(ValueError, match="steps of 'start'.*cannot be resolved"):
         jq.run(search(space), loss, 0)
+    with pytest.raises(ValueError, match="steps of 'n'.*cannot be resolved"):
+        jq.run(search({"n": jq.Integer(1, 10**8, step=1_000)}), loss, 0)
+    hourly = jq.Study({"start": jq.Real(1.7e9, 1.8e9, step=3_600)}, **TOY)
+    with pytest.raises(ValueError, match="on its steps"):
+        hourly.add({"start": 1.7e9 + 3_601}, [1.0])
 
 
 @pytest.mark.parametrize("method", [jq.gradient, jq.etsso_qml, jq.qfei])

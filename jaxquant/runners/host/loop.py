@@ -24,7 +24,7 @@ class Loop:
     callback: Callable[[Result], Any] | None
     deadline: Deadline | None
     asynchronous: bool
-    _prepared = _compiled = False
+    _compiled = False
     _reported = 0  # the iterations that the callback has seen
 
     def run(self) -> None:
@@ -66,9 +66,7 @@ class Loop:
 
     def _prepare(self) -> None:
         """Begin to compile in the background, once the sizes are settled."""
-        sized = self.deadline is None or self.deadline.sized
-        if not self._prepared and sized and self.experiment.knows_lengths:
-            self._prepared = True
+        if self.deadline is None or self.deadline.sized:
             self.experiment.prepare(self.asynchronous)
 
     def _pace(self, asking: bool) -> None:

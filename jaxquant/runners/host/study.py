@@ -70,7 +70,6 @@ class Study:
         [0.3]
     """
 
-    _prepared = False
     _asynchronous: bool | None = None  # how new requests were asked for, once some have been
 
     @needs_key
@@ -243,8 +242,7 @@ class Study:
 
     def _prepare(self) -> None:
         """Compile in the background while the first requests are out."""
-        if not self._prepared and self._asynchronous is not None and self._experiment.knows_lengths:
-            self._prepared = True
+        if self._asynchronous is not None:
             self._experiment.prepare(self._asynchronous)
 
     def _request(self, entry: Entry) -> Request:

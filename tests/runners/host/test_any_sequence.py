@@ -3,7 +3,6 @@
 import contextlib
 import inspect
 import pickle
-import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -15,7 +14,6 @@ from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
     invariant,
-    precondition,
     rule,
     run_state_machine_as_test,
 )
@@ -40,7 +38,8 @@ def ctrl_c_at_call(number):
         nonlocal number
         code = frame.f_code
         is_cleaning = code.co_name == "__exit__" or code.co_flags & inspect.CO_GENERATOR
-        if code.co_filename.startswith(HOST) and not is_cleaning:
+        is_cache = code.co_filename.endswith(("programs.py", "disk.py"))  # other tests fill it
+        if code.co_filename.startswith(HOST) and not (is_cleaning or is_cache):
             number -= 1
             if number < 0:
                 raise KeyboardInterrupt  # which also ends the tracing
@@ -55,26 +54,27 @@ def ctrl_c_at_call(number):
 
 
 class Sessions(RuleBasedStateMachine):
-    """Each run has a draw of its own as its mark, by which the table must account for it."""
+    """Each run has a draw of its own as its mark, by which the table must account for it.
 
-    def __init__(self, problem):
+    Every rule may come at any time, so the sequences do not depend on the path of a search.
+    """
+
+    def __init__(self, problem, folder):
         super().__init__()
         self.problem, self.study = problem.copy(), jq.Study(BOX, **problem)
-        self.path = Path(tempfile.mkdtemp()) / "study.npz"
+        self.path = Path(tempfile.mkdtemp(dir=folder)) / "study.npz"
         self.out, self.seeds = [], set()
         self.made, self.added, self.spare = set(), set(), set()  # marks; the spare ones may be gone
         self.searched = set()
 
     def teardown(self):
-        try:
+        if sys.exc_info()[0] is None:  # after a failure the accounts are off
             self.play(10**6)
             self.every_run_is_there_once_and_the_budget_holds()
             self.the_evidence_is_fresh()
             assert (
                 self.study.result().nfev == self.problem["budget"] and self.study.result().validated
             )
-        finally:
-            shutil.rmtree(self.path.parent)
 
     def simulate(self, rng, x, n=1):
         marks = rng.random(n)
@@ -82,6 +82,11 @@ class Sessions(RuleBasedStateMachine):
         if "level" in self.problem:
             return {"mark": marks}
         return {"cost": x[0] + marks, "late": marks < 0.14, "mark": marks}
+
+    def has_requests(self):
+        if not self.out:
+            self.ask()
+        return bool(self.out)
 
     def take(self, place):
         return self.out.pop(place % len(self.out))
@@ -111,9 +116,10 @@ class Sessions(RuleBasedStateMachine):
     def ask_for_more(self):
         self.note(self.study.ask(more=True))
 
-    @precondition(lambda self: self.out)
     @rule(place=places)
     def tell(self, place):
+        if not self.has_requests():
+            return
         self.tell_to(self.study, request := self.take(place))
         with pytest.raises(ValueError, match="already been told"):
             self.tell_to(self.study, request)
@@ -127,12 +133,11 @@ class Sessions(RuleBasedStateMachine):
             while self.out:
                 self.tell_to(self.study, self.take(-1))
 
-    @precondition(lambda self: self.out)
     @rule(place=places)
     def abandon(self, place):
-        self.study.abandon(self.take(place))
+        if self.has_requests():
+            self.study.abandon(self.take(place))
 
-    @precondition(lambda self: len(self.added) < 50)
     @rule(x=st.sampled_from([0.1, 0.5]))
     def add(self, x):
         self.add_to(self.study, x)
@@ -149,7 +154,6 @@ class Sessions(RuleBasedStateMachine):
         assert loaded.done == self.study.done
         self.study = loaded
 
-    @precondition(lambda self: self.out)
     @rule(
         jobs=st.lists(
             st.sampled_from(["tell", "tell, look", "tell, ask", "abandon", "add"]),
@@ -158,6 +162,7 @@ class Sessions(RuleBasedStateMachine):
         )
     )
     def write_from_several_copies(self, jobs):
+        self.has_requests()
         self.study.save(self.path)
         for job, copy in [(job, jq.Study.load(self.path)) for job in jobs[: len(self.out)]]:
             before, request = (self.made.copy(), self.added.copy()), self.take(0)
@@ -178,9 +183,10 @@ class Sessions(RuleBasedStateMachine):
                 self.out += [request] * (job == "add")
         self.study = jq.Study.load(self.path)
 
-    @precondition(lambda self: self.problem["budget"] + 200 <= MOST_BUDGET)
     @rule()
     def raise_the_budget(self):
+        if self.problem["budget"] + 200 > MOST_BUDGET:
+            return
         self.study.save(self.path)
         self.problem["budget"] += 200
         self.study = jq.Study.load(self.path, budget=self.problem["budget"])
@@ -210,10 +216,11 @@ class Sessions(RuleBasedStateMachine):
         with ctrl_c_at_call(calls):
             self.study.ask(more=more)
 
-    @precondition(lambda self: self.out)
     @rule(calls=st.integers(0, 40), what=st.sampled_from(["tell", "abandon", "add"]))
     def change_until_ctrl_c(self, calls, what):
         """The change is made whole or not at all."""
+        if not self.has_requests():
+            return
         request, before = self.take(0), self.made.copy()
         change = {
             "tell": lambda: self.tell_to(self.study, request),
@@ -256,17 +263,11 @@ class Sessions(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize("problem", [PLAIN, LIMITED], ids=["plain", "limited"])
-def test_any_sequence_of_calls_keeps_every_run_the_budget_and_fresh_evidence(problem):
-    import os
-
+def test_any_sequence_of_calls_keeps_every_run_the_budget_and_fresh_evidence(problem, tmp_path):
     quick = settings(
-        max_examples=int(os.environ.get("N", 8)),
-        stateful_step_count=int(os.environ.get("S", 15)),
-        suppress_health_check=list(HealthCheck),
-        report_multiple_bugs=False,
-        phases=["generate"] if os.environ.get("NOSHRINK") else ["generate", "shrink"],
+        max_examples=8, stateful_step_count=15, suppress_health_check=list(HealthCheck)
     )
-    run_state_machine_as_test(lambda: Sessions(problem), settings=quick)
+    run_state_machine_as_test(lambda: Sessions(problem, tmp_path), settings=quick)
 
 
 def test_a_damaged_checkpoint_opens_whole_or_says_that_it_is_damaged(path):

@@ -75,6 +75,16 @@ def test_copies_that_each_tell_a_request_keep_all(path):
     assert_same(answer(jq.Study.load(path)).result(), answer(study).result())
 
 
+def test_a_request_that_minimize_left_half_done_can_be_told_by_one_of_several_copies(path):
+    with pytest.raises(jq.SimulationError):
+        solve(Counted(one_run, 7, OSError()), checkpoint=path)
+    copies = [jq.Study.load(path) for _ in range(2)]
+    for number, copy in enumerate(copies):
+        copy.tell(copy.ask()[number], np.full(20, number))
+        copy.save(path)
+    assert jq.Study.load(path).table()["output"].tolist() == [0] * 20 + [1] * 20
+
+
 def test_copies_that_contradict_each_other_lose_nothing(path):
     study = jq.Study(BOX, **TOY)
     request = study.ask()[0]

@@ -57,10 +57,11 @@ def call(function: Callable[..., Any], chunk: Chunk) -> Answer:
             outputs = as_outputs(returned, n, chunk.wanted, chunk.tolerant)
             if not chunk.tolerant and failed_runs(outputs.columns, n, chunk.wanted).any():
                 break
-            calls.append(catalog.note(outputs.columns))
+            catalog, columns = catalog.note(outputs.columns)
         except ValueError as raised:
             error, malformed = raised, True
             break
+        calls.append(columns)
         bools |= outputs.bools
     stopped, seconds = len(calls) < len(chunk.seeds), time.perf_counter() - began
     columns = _joined(calls, n, catalog) if calls else {}

@@ -11,12 +11,14 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, InvalidStateError
 from typing import Any
 
-_POOLS = "concurrent.futures.process", "loky.process_executor", "loky.reusable_executor"
+_POOLS = "concurrent.futures.process", "loky.process_executor"
 
 
 def submit(executor: Executor, function: Callable[..., Any], *arguments: Any) -> Future:
-    """Dask's executor answers a repeated call from its cache, even with an error. And its future
-    never ends if a result is lost with its worker and then fails. So its client is asked instead.
+    """`executor.submit`, but a Dask executor's client is asked in its place.
+
+    That executor answers a repeated call from its cache, even with an error. And its future never
+    ends if a result is lost with its worker, and making it again fails.
     """
     if (client := _dask_client(executor)) is None:
         return executor.submit(function, *arguments)
@@ -28,7 +30,7 @@ def submit(executor: Executor, function: Callable[..., Any], *arguments: Any) ->
         with contextlib.suppress(InvalidStateError):  # it was cancelled meanwhile
             try:
                 answer = await remote
-            except BaseException as error:  # Dask's CancelledError is no Exception
+            except BaseException as error:  # whatever it is, the future must end
                 future.set_exception(error)
             else:
                 future.set_result(answer)
@@ -55,13 +57,10 @@ def successor(pool: Executor) -> Executor | None:
 
     It must have the old one's initializer and start method, or its runs might all fail.
     """
-    module = type(pool).__module__.removeprefix("joblib.externals.")
-    if module not in _POOLS:
+    kinds = (each for each in type(pool).__mro__ if each.__module__.endswith(_POOLS))
+    if (kind := next(kinds, None)) is None or not {"_initializer", "_initargs"} <= set(vars(pool)):
         return None
-    kind = next(each for each in type(pool).__mro__ if each.__name__ == "ProcessPoolExecutor")
     kept = {name: vars(pool).get(f"_{name}") for name in inspect.signature(kind).parameters}
-    if not {"_initializer", "_initargs"} <= vars(pool).keys():
-        return None
     return kind(**{name: value for name, value in kept.items() if value is not None})
 
 

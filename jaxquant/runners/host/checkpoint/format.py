@@ -35,8 +35,8 @@ def pack(contents: Contents) -> dict[str, Any]:
     record = contents.record
     tells, entries = list(record.tells), list(record.entries)
     finished = np.concatenate([np.zeros(0, bool), *(entry.finished for entry in entries)])
-    catalog = record.catalog.copy()
-    names = list(catalog.names | catalog.lengths) or [None]
+    catalog = record.catalog
+    names = list(catalog.names) or [None]
     lengths = [catalog.lengths.get(name) for name in names]
     places = _places(names, lengths)
     outputs = np.full((len(finished), sum(length or 1 for length in lengths)), np.nan)
@@ -131,7 +131,7 @@ def _unpack(header: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
     outputs = {name: table[:, place] for name, place in _places(names, lengths).items()}
     entries, catalog = _entries(outputs, arrays), Catalog()
     if len(table) and (names != [None] or not np.isnan(table).all()):
-        catalog.note(outputs)
+        catalog, _ = catalog.note(outputs)
     told: list[list[int]] = [[] for _ in range(header["tells"])]
     for index in np.flatnonzero(arrays["tell"] >= 0).tolist():
         told[arrays["tell"][index]].append(index)

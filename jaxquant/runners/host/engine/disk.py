@@ -35,6 +35,8 @@ MOST_BYTES = 500 * 10**6
 SUFFIX, PARTIAL = ".program", "partial-"
 _WRITING_SECONDS = 3_600  # an older partial file was left by a process that died
 
+condemned: set[Path] = set()  # files whose program has failed, and that are still to be replaced
+
 
 def locate(description: str) -> Path | None:
     """The file for the program that `description` tells from all others, or None if it has none."""
@@ -87,11 +89,17 @@ def store(path: Path, shared: Sequence[Any], compiled: Any, structure: Any) -> N
             with os.fdopen(descriptor, "wb") as file:
                 file.write(_seal(path, packed) + packed)
             os.replace(partial, path)
+            condemned.discard(path)
         finally:
-            drop(Path(partial))
+            _drop(Path(partial))
 
 
-def drop(path: Path) -> None:
+def condemn(path: Path) -> None:
+    condemned.add(path)  # the folder may be read-only
+    _drop(path)
+
+
+def _drop(path: Path) -> None:
     with contextlib.suppress(OSError):
         path.unlink()
 
@@ -132,7 +140,7 @@ def _trim(folder: Path, room: int) -> None:
             room -= status.st_size
             is_old = status.st_mtime < time.time() - _WRITING_SECONDS
             if room < 0 or (is_old and file.name.startswith(PARTIAL)):
-                drop(file)
+                _drop(file)
 
 
 @functools.cache

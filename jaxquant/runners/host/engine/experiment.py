@@ -39,6 +39,7 @@ class Experiment:
         self.points = Points(self.settings, algorithm.task.space)
         self.replayer = Replayer(algorithm, self.settings, self.points)
         self._position: Position | None = None
+        self._prepared = False
         self._note(self.record.entries)
         self._keep_search_over()
 
@@ -80,20 +81,20 @@ class Experiment:
         """Once validation has begun, its runs that have not been asked for."""
         return self.record.fresh_runs - sum(entry.n for entry in self.record.validating())
 
-    @property
-    def knows_lengths(self) -> bool:
-        """Whether it is settled which limits are on arrays, on which the programs depend."""
-        seen = self.record.catalog.lengths
-        return all(goal.length or goal.output in seen for goal in self.task.limits) or self.started
-
     def adopt_lengths(self) -> None:
         """Give the algorithm the lengths that the record has seen."""
         if self.replayer.adopt(self.record.catalog.lengths_for(self.task)):
             self._position = None
 
     def prepare(self, asynchronous: bool, wait: bool = False) -> None:
-        self.adopt_lengths()
-        self.replayer.prepare(asynchronous, wait)
+        """Compile ahead once, as soon as it is settled which limits are on arrays."""
+        if self._prepared and not wait:
+            return
+        seen = self.record.catalog.lengths
+        if self.started or all(goal.length or goal.output in seen for goal in self.task.limits):
+            self._prepared = True
+            self.adopt_lengths()
+            self.replayer.prepare(asynchronous, wait)
 
     def out(self) -> list[Entry]:
         return [entry for entry in self._untold() if entry.out]
@@ -131,17 +132,17 @@ class Experiment:
 
     def tell(self, entry: Entry, outputs: Outputs) -> None:
         """Take all the runs of a request, or raise and change nothing."""
-        trial = dataclasses.replace(self.record, catalog=self.record.catalog.copy())
-        columns = trial.admit(outputs.columns, self.task)
+        record = self.record
+        catalog, columns = record.catalog.admit(outputs.columns, self.task, not record.tells)
         self.require_evidence(outputs.bools)
-        self.record.catalog = trial.catalog
-        entry.outputs = {}  # `minimize` may have left some of the runs
-        entry.fill(slice(None), columns)
+        record.catalog = catalog
+        entry.refill(columns)
 
     def add(self, x: np.ndarray, outputs: Columns) -> None:
         """Take the user's own runs, or raise and change nothing."""
-        record, catalog = self.record, self.record.catalog.copy()
-        entries = added_entries(x, catalog.admit(outputs, self.task, patient=False))
+        record = self.record
+        catalog, outputs = record.catalog.admit(outputs, self.task, patient=False)
+        entries = added_entries(x, outputs)
         self._replan(
             dataclasses.replace(record, entries=record.entries + entries), self.settings.budget
         )

@@ -58,19 +58,21 @@ def call(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> Any:
         if program.file is None:
             raise
     # Some faults of a stored program show only when it runs.
-    disk.drop(program.file)
-    signature, future = _signature(function, algorithm, *arguments), Future[Program]()
-    future.set_result(_load_or_compile(signature, Event(), may_load=False))
-    with _lock:
-        _programs[signature] = future
-    return _run(future.result(), algorithm, *arguments)
+    disk.condemn(program.file)
+    _forget(lambda future: future.done() and future.result() is program)
+    return _run(prepare(function, algorithm, *arguments), algorithm, *arguments)
 
 
 def prepare(
     function: Callable[..., Any], algorithm: Any, *arguments: Any, traced: Event | None = None
 ) -> Program:
     """If it has to be compiled, `traced` is set when Python's share of that work is done."""
-    signature = _signature(function, algorithm, *arguments)
+    leaves, structure = jax.tree.flatten((algorithm, *arguments))
+    kinds = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
+    in_precision = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+    shapes = tuple((kind.shape, in_precision(kind.dtype)) for kind in kinds)
+    options = tuple(sorted(compiler_options(algorithm, holds_simulator=False).items()))
+    signature = Signature(function, structure, shapes, options, _configuration())
     while True:
         mine: Future = Future()
         with _lock:
@@ -113,13 +115,10 @@ def _run(program: Program, *arguments: Any) -> Any:
     return jax.tree.unflatten(program.structure, leaves)
 
 
-def _signature(function: Callable[..., Any], algorithm: Any, *arguments: Any) -> Signature:
-    leaves, structure = jax.tree.flatten((algorithm, *arguments))
-    kinds = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
-    in_precision = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
-    shapes = tuple((kind.shape, in_precision(kind.dtype)) for kind in kinds)
-    options = tuple(sorted(compiler_options(algorithm, holds_simulator=False).items()))
-    return Signature(function, structure, shapes, options, _configuration())
+def _forget(is_stale: Callable[[Future], bool]) -> None:
+    with _lock:
+        for signature in [key for key, future in _programs.items() if is_stale(future)]:
+            del _programs[signature]
 
 
 def _configuration() -> str:
@@ -133,12 +132,11 @@ def _fulfil(future: Future, signature: Signature, traced: Event) -> None:
         program = _load_or_compile(signature, traced)
     finally:
         if program is None:
-            with _lock:
-                _programs.pop(signature, None)
+            _forget(lambda each: each is future)
         future.set_result(program)
 
 
-def _load_or_compile(signature: Signature, traced: Event, may_load: bool = True) -> Program:
+def _load_or_compile(signature: Signature, traced: Event) -> Program:
     traces: list[Any] = []
     name, settings = signature.function.__name__, jax.config.values
     try:
@@ -150,7 +148,7 @@ def _load_or_compile(signature: Signature, traced: Event, may_load: bool = True)
     device = settings["jax_default_device"]
     if device is None or isinstance(device, str):
         device = jax.local_devices(backend=device)[0]
-    if may_load and (stored := disk.load(path, traces, [device])) is not None:
+    if path not in disk.condemned and (stored := disk.load(path, traces, [device])) is not None:
         return Program(*stored, path)
     # A program that comes out of JAX's own cache cannot be stored whole. A new name misses it.
     if settings["jax_compilation_cache_dir"]:
@@ -207,8 +205,7 @@ def _forget_other_threads() -> None:
     """A forked process has none of its parent's threads, and must not wait for them."""
     global _lock
     _lock = threading.Lock()
-    for signature in [key for key, future in _programs.items() if not future.done()]:
-        del _programs[signature]
+    _forget(lambda future: not future.done())
 
 
 if hasattr(os, "register_at_fork"):

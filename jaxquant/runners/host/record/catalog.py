@@ -9,9 +9,9 @@ from jaxquant.task.task import Task, length_changed
 _ALIKE = 0.75  # difflib's ratio for a word of four letters with two of them swapped
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Catalog:
-    """Any thread may add to it.
+    """It never changes, so a refusal leaves it as it was, and any thread may read it.
 
     Attributes:
         names: All names, as the keys, in the order in which they came.
@@ -22,20 +22,16 @@ class Catalog:
     names: dict[str | None, None] = dataclasses.field(default_factory=dict)
     lengths: dict[str | None, int | None] = dataclasses.field(default_factory=dict)
 
-    def copy(self) -> "Catalog":
-        return Catalog(self.names.copy(), self.lengths.copy())
-
     def agrees_with(self, other: "Catalog") -> bool:
         return self.lengths | other.lengths == other.lengths | self.lengths
 
     def lengths_for(self, task: Task) -> dict[str | None, int | None]:
         """By the task's names, in which None stands for the only output."""
-        lengths = self.lengths.copy()
         if task.outputs == (None,):
-            return {None: next(filter(None, lengths.values()), None)}
-        return lengths
+            return {None: next(filter(None, self.lengths.values()), None)}
+        return self.lengths
 
-    def admit(self, outputs: Columns, task: Task, patient: bool) -> Columns:
+    def admit(self, outputs: Columns, task: Task, patient: bool) -> tuple["Catalog", Columns]:
         """`note` outputs that suit the task, and refuse others.
 
         Args:
@@ -45,23 +41,21 @@ class Catalog:
         """
         if outputs:
             self._refuse_misspelt(outputs, task.outputs, patient)
-        new = {name: values for name, values in outputs.items() if name not in self.lengths}
-        if new:
-            (trial := self.copy()).note(new)
-            task.with_lengths(trial.lengths_for(task))
-        return self.note(outputs)
+        after, kept = self.note(outputs)
+        if after.lengths != self.lengths:
+            task.with_lengths(after.lengths_for(task))
+        return after, kept
 
-    def note(self, outputs: Columns) -> Columns:
-        """The outputs without those whose NaN may stand for an array. No length may change."""
-        kept = {}
+    def note(self, outputs: Columns) -> tuple["Catalog", Columns]:
+        """The next catalog, and the outputs without those whose NaN may stand for an array."""
+        kept, lengths = {}, self.lengths.copy()
         for name, values in outputs.items():
             length = length_of(values)
-            if self.lengths.get(name, -1) == length or not is_blank(values):
-                if (before := self.lengths.setdefault(name, length)) != length:
+            if lengths.get(name, -1) == length or not is_blank(values):
+                if (before := lengths.setdefault(name, length)) != length:
                     raise length_changed(name, before, length)
                 kept[name] = values
-            self.names.setdefault(name)
-        return kept
+        return Catalog(self.names | dict.fromkeys(outputs), lengths), kept
 
     def _refuse_misspelt(
         self, outputs: Columns, wanted: tuple[str | None, ...], patient: bool
@@ -69,7 +63,7 @@ class Catalog:
         for name in wanted:
             if name is None or name in outputs:
                 continue
-            new = [each for each in outputs if each and each not in (*self.names.copy(), *wanted)]
+            new = [each for each in outputs if each and each not in (*self.names, *wanted)]
             if difflib.get_close_matches(name, new, 1, _ALIKE) or not (
                 patient or name in self.names
             ):

@@ -60,6 +60,10 @@ class Entry:
             self.outputs[name][places] = values
         self.finished[places] = True
 
+    def refill(self, outputs: Columns) -> None:
+        """Take all the runs, in the place of any that `minimize` has left."""
+        self.outputs, self.finished = dict(outputs), np.ones(self.n, bool)
+
     def reopen(self, places: slice) -> None:
         """Forget some runs, so that they are made again."""
         self.finished[places] = False
@@ -114,7 +118,8 @@ class Record:
 
     def admit(self, outputs: Columns, task: Task) -> Columns:
         """Outputs as an entry may hold them. One that the whole design lacked is a mistake."""
-        return self.catalog.admit(outputs, task, patient=not self.tells)
+        self.catalog, columns = self.catalog.admit(outputs, task, patient=not self.tells)
+        return columns
 
     def untold(self) -> list[int]:
         """The entries that are out, or are back and wait for the rest of their round."""
@@ -178,7 +183,9 @@ class Record:
             return False
         self.catalog = Catalog(self.catalog.names | other.catalog.names, lengths)
         for ours, theirs in pairs:
-            if (news := theirs.finished & ~ours.finished).any():
+            if ours.out and theirs.finished.all():
+                ours.refill(theirs.outputs)
+            elif (news := theirs.finished & ~ours.finished).any():
                 ours.fill(news, _rows(theirs.outputs, news))
             ours.abandoned |= theirs.abandoned
         self.entries += other.entries[len(self.entries) :]
@@ -247,7 +254,7 @@ def _agree(a: Entry, b: Entry, lengths: dict[str | None, int | None]) -> bool:
         return False
     if a.abandoned != b.abandoned and (a.finished.all() or b.finished.all()):
         return False
-    both = a.finished & b.finished
+    both = a.finished & b.finished & (a.out == b.out)  # a whole request replaces a half-done one
     return np.array_equal(a.x, b.x) and all(
         np.array_equal(
             a.column(name, lengths.get(name))[both],

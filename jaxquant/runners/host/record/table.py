@@ -34,7 +34,7 @@ def table_of(record: Record, task: Task) -> dict[str, np.ndarray]:
     counts = [np.count_nonzero(entry.finished) for entry in entries]
     x = np.array([entry.x for entry in entries]).reshape(-1, task.dimension)
     table = task.space.labels.columns(np.repeat(x, counts, axis=0))
-    parameters, catalog = list(table), record.catalog.copy()
+    parameters, catalog = list(table), record.catalog
     lengths = dict(zip(task.outputs, task.lengths, strict=True)) | catalog.lengths_for(task)
     headings: dict[str | None, str] = {name: name for name in (*catalog.names, *lengths) if name}
     if task.outputs == (None,):  # bare numbers and one-entry dicts are the same output
