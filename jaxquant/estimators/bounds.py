@@ -15,7 +15,7 @@ from jaxquant.estimators.risk import excess_over, sample_quantile
 _HALVINGS = 40
 # How far out the run lies that a sample has missed, as a factor on what its shape suggests. With
 # this, an upper bound on a lognormal mean with σ = 2 misses 1 time in 20 from 400 runs on.
-_UNSEEN = 2.2
+_UNSEEN = 2.7
 
 
 def quantile_bounds(
@@ -75,8 +75,11 @@ def mean_bounds(
 
     def margin(side: Array) -> Array:
         tail = jnp.maximum(side * centred, 0)
-        # This is 1 for losses of one size, 1.5 for an exponential tail, and more for a longer one.
-        length = jnp.sum(tail**3) * tail.sum() / jnp.maximum(jnp.sum(tail**2), 1e-12) ** 2
+        sums = [jnp.sum(tail**power) + 1e-12 for power in (1, 2, 3)]
+        # Both ratios grow with the tail's length. The first is 1 for an exponential tail, and the
+        # second for losses of one size, whatever small noise lies beside them.
+        of_squares = jnp.sum(tail > 0) * sums[1] / (2 * sums[0] ** 2)
+        length = jnp.minimum(of_squares, sums[0] * sums[2] / sums[1] ** 2)
         unseen = _UNSEEN * length**2 * jnp.maximum(side * _skewness(squares, cubes), 0) * tail.max()
         shift = unseen / (count + 1)
         second = squares + unseen**2 - unseen * shift

@@ -68,7 +68,6 @@ def test_the_upper_bounds_on_a_skewed_mean_and_cvar_miss_no_more_often_than_they
     assert 0.03 < of_mean < 0.07 and 0.015 < of_cvar < 0.06
 
 
-@pytest.mark.xfail(strict=True, reason="forty runs of an exponential tail pass for a longer one")
 def test_the_upper_bound_on_a_skewed_cvar_misses_about_as_often_as_it_may():
     assert 0.03 < misses_of_upper_bounds()[1] < 0.07
 

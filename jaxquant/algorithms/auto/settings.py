@@ -68,7 +68,7 @@ def auto(
         x0: a point, or several, to add to the initial design. Infeasible ones are left out.
         validation_runs: fresh runs at the answer, for `fun`, `interval` and `limits`. By default
             enough to bound the objective, within 4% to 20% of the budget; 5% if the budget is too
-            small for that; and 40% with limits.
+            small for that; and with limits 40%, and all that the search leaves.
         on_failure: "raise", or "worst" to count a failed run as the worst loss.
         capacity: the most distinct points. The default is never reached by the search alone.
 
@@ -104,5 +104,6 @@ def auto(
         fewest = least_design(task) + len(points)
         capacity = as_count("capacity", capacity, fewest, MOST_POINTS)
     if task.limits:
+        task = task.replace(takes_the_rest=np.asarray(validation_runs is None))
         return LocalSearch(task, points, Terms.of(space), as_flag("crn", crn), capacity)
     return Auto(task, Smoother.of(task.objective), points, as_flag("crn", crn), capacity)

@@ -25,9 +25,11 @@ RUNGS = 8
 _ROUNDINGS = 4
 # Of the chance of error that is left: what a ladder takes, so that the budget can still be raised.
 FIRST_LADDER, _LATER_LADDER = 0.8, 0.5
-_STAKE = 0.85  # of a ladder's chance of error; the rest is for a safer try
-_FIRST_LOOK = 0.2  # of a stake
-PLANNED_LOOK = 0.8  # about the share of a stake that the second look, or else the last, can have
+_STAKE = 0.9  # of a ladder's chance of error; the rest is for a safer try
+# The first look has this part of the runs that a rung is expected to need, and this of its stake.
+_FIRST_RUNS, _FIRST_LOOK = 0.7, 0.2
+_DECAY = 1.2  # the power of the runs by which the stake dwindles: that expectation is rough
+PLANNED_LOOK = 0.8  # about the share of a stake that a rung's last look can have
 _SMALLEST_ROUND = 32  # keeps many workers busy
 # A rung is left when its chance to pass falls below this: with an answer in hand, and without.
 _HOPELESS, _DOUBTFUL = 0.1, 0.5
@@ -142,7 +144,8 @@ class Ladder(PyTree):
         has_room = (self.runs[-1] == 0) & (left >= fewest_runs(task, kinds, stake))
         fewest = jnp.minimum(self.first_look(task, kinds), left).astype(jnp.int32)
         rung = jnp.argmax(new)
-        first = _round(x[rung], jnp.maximum(planned[rung] // 2, fewest), left)
+        runs = jnp.maximum((_FIRST_RUNS * planned[rung]).astype(jnp.int32), fewest)
+        first = _round(x[rung], runs, left)
         # Until a rung has passed, the sizes of its looks must not depend on its own runs.
         again = jnp.where(self.passed.any(), left, self.runs[self.answer])
         climbs = ~self.begun | (new.any() & has_room)
@@ -217,7 +220,7 @@ def allowance(task: Task, bools: Bool[Array, " outputs"]) -> Float[Array, ""]:
 
 def _unspent(first: Array, runs: Array) -> Array:
     """The share of a stake that is left after so many runs."""
-    return jnp.where(runs > 0, (1 - _FIRST_LOOK) * (first / runs) ** 2, 1)
+    return jnp.where(runs > 0, (1 - _FIRST_LOOK) * (first / runs) ** _DECAY, 1)
 
 
 def _round(x: Array, n: Array, left: Array) -> Requests:

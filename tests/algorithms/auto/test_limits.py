@@ -15,7 +15,7 @@ KINDS = "disc", "infinite", "failing", "quarters", "signed", "shortage", "known"
 COST = jq.Mean("cost")
 
 
-def process(kind, floor, unit, origin, key, x):
+def process(is_mean, kind, floor, unit, origin, key, x):
     """Outputs of every kind in one program. The disc's 0.9 quantile is 1 on a circle."""
     (a, b), (noise, luck) = x, jax.random.normal(key, (2,))
     hours, lack = 6 * jax.scipy.stats.norm.cdf(noise), 6 + 1.5 * noise - a - 0.7 * b
@@ -28,14 +28,18 @@ def process(kind, floor, unit, origin, key, x):
         jnp.maximum(lack, 0),
         jnp.maximum(3 - a, 0),
     ]
-    return {"cost": a + b, "y": origin + unit * jnp.stack(outputs)[kind]}
+    y = origin + unit * jnp.stack(outputs)[kind]
+    return {"cost": a + b, "y": jnp.where(is_mean, luck, y), "z": jnp.where(is_mean, y, luck)}
 
 
-def solve(kind, limit, keys, budget=2_000, floor=0.0, unit=1.0, origin=0.0):
-    goals = {"objective": COST, "subject_to": [limit], "on_failure": "worst"}
-    algorithm = jq.auto([(0, 10)] * 2, budget=budget, **goals)
+def solve(kind, limit, keys, budget=2_000, floor=0.0, unit=1.0, origin=0.0, **options):
+    """The limit is on the quantile of y or the mean of z, beside one that always holds."""
+    is_mean = isinstance(limit.measure, jq.Mean)
+    limits = [jq.Quantile("y", 0.5) <= 10, limit] if is_mean else [limit, jq.Mean("z") <= 10]
+    goals = {"objective": COST, "subject_to": limits, "on_failure": "worst"}
+    algorithm = jq.auto([(0, 10)] * 2, budget=budget, **goals, **options)
     numbers = (jnp.asarray(number, float) for number in (floor, unit, origin))
-    simulator = Partial(process, jnp.int32(KINDS.index(kind)), *numbers)
+    simulator = Partial(process, jnp.bool(is_mean), jnp.int32(KINDS.index(kind)), *numbers)
     results = [jax.device_get(jq.run(algorithm, simulator, key)) for key in range(keys)]
     results = jax.tree.map(lambda *rows: np.stack(rows), *results)
     assert (results.success == results.feasible).all() and (results.nfev == budget).all()
@@ -93,7 +97,7 @@ def test_a_shortage_that_is_mostly_zero_does_as_well_as_the_signed_output():
 
 @pytest.mark.usefixtures("shipped_compiler")
 def test_a_mean_between_zero_and_one_is_no_chance():
-    small, large = (solve("shortage", jq.Mean("y") <= unit / 8, 9, unit=unit) for unit in (1, 1024))
+    small, large = (solve("shortage", jq.Mean("z") <= unit / 8, 9, unit=unit) for unit in (1, 1024))
     best = optimize.brentq(lambda z: stats.norm.pdf(z) - z * stats.norm.sf(z) - 1 / 12, 0, 3)
     assert np.median(small.fun) < 1.15 * (6 + 1.5 * best)
     np.testing.assert_allclose(large.x, small.x, atol=1e-4)
@@ -102,9 +106,17 @@ def test_a_mean_between_zero_and_one_is_no_chance():
 @pytest.mark.parametrize("origin", [0, 5])
 @pytest.mark.usefixtures("shipped_compiler")
 def test_a_limit_on_a_known_number_is_met_at_its_boundary(origin):
-    results = solve("known", jq.Mean("y") <= origin + 0.001, 9, origin=origin)
+    results = solve("known", jq.Mean("z") <= origin + 0.001, 9, origin=origin)
     assert (results.x[results.feasible, 0] >= 2.998).all() and np.median(results.fun) < 3.05
     assert_usually(lambda key: results.feasible[key] and "never varied" in results.message[key])
+
+
+@pytest.mark.usefixtures("shipped_compiler")
+def test_a_settled_search_leaves_its_runs_to_the_test_unless_their_number_is_given():
+    limit = jq.Quantile("y", 0.95) <= 0
+    usual, given = (solve("signed", limit, 9, validation_runs=runs) for runs in (None, 800))
+    assert np.median(usual.history.nfev[:, -1]) < 1_000
+    assert (given.history.nfev[:, -1] == 1_200).all()
 
 
 @pytest.mark.usefixtures("shipped_compiler")

@@ -8,10 +8,10 @@ Wilson (1951), with a model of each output's whole distribution.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from jaxquant._pytree import Leaf, PyTree, select, static
-from jaxquant.algorithms.auto.local import rungs
+from jaxquant.algorithms.auto.local import rungs, tuning
 from jaxquant.algorithms.auto.local.model import Model, Runs
 from jaxquant.algorithms.auto.local.pacing import Pacing
 from jaxquant.algorithms.auto.local.plans import cheapest
@@ -79,7 +79,8 @@ class LocalSearch(Algorithm):
         runs = self.pacing.round(asked)
         x = jnp.concatenate([trust.x[None], trust.scatter(space, key, len(runs) // 2)])
         x = self._within_capacity(state, x)
-        return self._requests(x, runs * space.feasible(x), asked)
+        wanted = space.feasible(x) & ~self._settled(state, asked)
+        return self._requests(x, runs * wanted, asked)
 
     def update(self, state: State, told: Round, key: Key[Array, ""]) -> tuple[Memory, Incumbent]:
         """Fit the runs, step to the cheapest plan, and resize the region."""
@@ -102,9 +103,10 @@ class LocalSearch(Algorithm):
 
     def finalists(self, state: State) -> Requests:
         """The next rung, from a model that has also seen the rungs before it."""
-        runs = Runs.of(state.store).with_rungs(state.ladder)
-        model = Model.of(self.task, self.terms, state.memory.model.region, runs, state.kinds)
-        return rungs.next_rung(self.task, model, state)
+        trust = state.memory.trust
+        trust = trust.replace(centre=self.task.space.to_unit(trust.x))  # to hold its neighbours
+        model = self._fit(trust, Runs.of(state.store).with_rungs(state.ladder), state.kinds)
+        return rungs.next_rung(self.task, model, trust, state)
 
     def models(self, state: State) -> list[tuple[ResponseSurface, Array]]:
         task, both = self.task, (state.memory.model, state.memory.overview)
@@ -119,6 +121,14 @@ class LocalSearch(Algorithm):
 
     def _fit(self, trust: TrustRegion, runs: Runs, kinds: Kinds) -> Model:
         return Model.of(self.task, self.terms, trust.region(self.task.space), runs, kinds)
+
+    def _settled(self, state: State, asked: Array) -> Bool[Array, ""]:
+        """Whether the plan has so many runs around it that the test needs the rest more."""
+        task, store, trust = self.task, state.store, state.memory.trust
+        near = self.terms.nearness(trust.region(task.space), task.space.to_unit(store.x))
+        enough = jnp.sum(near * store.replications) >= tuning.SETTLED * (task.budget - asked)
+        slack = state.memory.model.slack(task.space.to_unit(trust.x[None]))
+        return task.takes_the_rest & enough & jnp.all(slack > 0)
 
     def _with_the_runs(self, state: State) -> TrustRegion:
         """The trust region, drawn to the latest runs if another budget or release chose those."""

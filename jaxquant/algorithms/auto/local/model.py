@@ -91,7 +91,9 @@ class Model(PyTree):
             fits = lax.map(fit, jax.tree.map(jnp.append, first, elements))
             objective, limits = fits.rows(0), fits.rows(slice(1, None))
         boundary = jax.vmap(Link.index_at)(limits.link, jnp.zeros_like(limits.offset))
-        deviation = jax.vmap(Link.deviation)(limits.link, boundary)
+        # A mean's boundary may lie beyond all cuts, where no run would measure anything.
+        places = jnp.stack([boundary, jnp.minimum(boundary, 0)])
+        deviation = jnp.fmin(*jax.vmap(jax.vmap(Link.deviation), (None, 0))(limits.link, places))
         deviation = jnp.clip(jnp.nan_to_num(deviation, nan=1), 1, _NOISIEST)
         limits = limits.replace(
             least_variance=limits.least_variance * deviation**2, residuals=limits.residuals[:, :0]

@@ -19,28 +19,22 @@ _TOLERANCE = 0.1  # standard errors of the test, by which a plan may miss its ma
 class Margin(NamedTuple):
     """A test of `runs` runs passes if the estimate lies `score` standard errors within the limit.
 
-    A plan keeps `assurance` further ones, of the test's error and of `doubt` times the model's.
+    A plan keeps `assurance` further ones, and some of the model's errors too.
     """
 
     runs: Float[Array, ""]
     score: Float[Array, ""]
     assurance: Float[Array, ""]
-    doubt: float
 
     @staticmethod
     def of(
-        model: Model,
-        unit: Float[Array, " d"],
-        runs: Array,
-        error: Array,
-        chance: Array,
-        doubt: float,
+        model: Model, unit: Float[Array, " d"], runs: Array, error: Array, chance: Array
     ) -> "Margin":
         """For the `chance` that all limits pass, a risk that those that bind at `unit` share."""
         score = -ndtri(error)
         scores = model.slack(unit[None])[0] * jnp.sqrt(runs) / model.deviation
         binding = jnp.exp(-jnp.maximum(scores - 2 * score, 0) / score).sum()
-        return Margin(runs, score, ndtri(chance ** (1 / jnp.maximum(binding, 1))), doubt)
+        return Margin(runs, score, ndtri(chance ** (1 / jnp.maximum(binding, 1))))
 
     def shortfall(
         self, model: Model, slack: Array, variance: Array | float
@@ -49,8 +43,8 @@ class Margin(NamedTuple):
         error = (model.deviation / jnp.sqrt(self.runs))[None]
         # The error of a rare event's count goes with the root of its chance.
         tested = -2 * jnp.log(jnp.maximum(1 - (self.score + self.assurance) * error / 2, 0.05))
-        modelled = jnp.sqrt(error**2 + self.doubt * variance) - error
-        return tested + jnp.maximum(self.assurance, 0) * modelled - slack
+        doubt = tuning.DOUBT * jnp.maximum(1 + self.assurance, 0)
+        return tested + doubt * jnp.sqrt(variance) - slack
 
     def runs_needed(self, model: Model, slack: Float[Array, " elements"]) -> Float[Array, ""]:
         room = -2 * jnp.expm1(-jnp.maximum(slack, 0) / 2)

@@ -7,6 +7,7 @@ from jaxtyping import Array
 from jaxquant.algorithms.auto.local import tuning
 from jaxquant.algorithms.auto.local.model import Model
 from jaxquant.algorithms.auto.local.plans import Margin, cheapest, watched_costs
+from jaxquant.algorithms.auto.local.trust import TrustRegion
 from jaxquant.algorithms.core.ladder import PLANNED_LOOK
 from jaxquant.algorithms.core.requests import Requests, search_key
 from jaxquant.algorithms.core.rounds import fresh_left
@@ -15,13 +16,15 @@ from jaxquant.task.task import Task
 
 
 def sought(task: Task, model: Model) -> Margin:
-    """The margin of the likely answer."""
-    runs, chance = jnp.asarray(task.validation_runs, task.dtype), tuning.RUNGS[tuning.SOUGHT][1]
-    error = jnp.asarray(1 - task.confidence) / 2
-    return Margin.of(model, model.region.centre, runs, error, jnp.asarray(chance), tuning.DOUBT)
+    """The margin of the likely answer: even odds, with the runs that are kept for the test."""
+    runs, error = (
+        jnp.asarray(task.validation_runs, task.dtype),
+        jnp.asarray(1 - task.confidence) / 2,
+    )
+    return Margin.of(model, model.region.centre, runs, error, jnp.asarray(0.5))
 
 
-def next_rung(task: Task, model: Model, state: State) -> Requests:
+def next_rung(task: Task, model: Model, trust: TrustRegion, state: State) -> Requests:
     """The safest plan that is new and cheaper than the answer so far; none if there is none."""
     ladder, space, left = state.ladder, task.space, fresh_left(task, state).astype(task.dtype)
     error = PLANNED_LOOK * ladder.stake(task, state.kinds)
@@ -29,14 +32,14 @@ def next_rung(task: Task, model: Model, state: State) -> Requests:
     saving = tuning.RESOLUTION * abs(model.objective.coefficients).max()
     to_beat = watched_costs(space, model)[-1] - saving
     failures = jnp.count_nonzero(ladder.runs) * ~ladder.passed.any()
-    start, region = state.incumbent.x, state.memory.trust.for_rungs(space, model.region, failures)
+    start, region = state.incumbent.x, trust.for_rung(space, failures, ladder.begun)
     key = search_key(state.key, 2 * state.rounds)
 
     def bolder(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number, *_ = carry
         share, chance = jnp.asarray(tuning.RUNGS, task.dtype)[number]
         runs = jnp.minimum(jnp.maximum(share * left, fewest), left)
-        margin = Margin.of(model, space.to_unit(start), runs, error, chance, 1.0)
+        margin = Margin.of(model, space.to_unit(start), runs, error, chance)
         plan = cheapest(space, model, margin, region, start, key)
         better = (plan.cost < to_beat) & (plan.violation <= 0)
         better = (better | ~ladder.passed.any()) & ~ladder.tested(plan.x[None])[0]

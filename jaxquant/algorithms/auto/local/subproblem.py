@@ -15,7 +15,7 @@ from jaxquant.task.space import Space
 Judge = Callable[[Array], tuple[Array, Array]]
 
 _STEPS, _FIRST_STEP, _LAST_STEP = 200, 0.2, 1e-3  # of a descent, in half-widths of the region
-_PENALTY, _DUAL_STEP, _MOST_MULTIPLIER = 10.0, 0.5, 30.0  # where all slopes have length 1
+_PENALTY, _DUAL_STEP, _MOST_MULTIPLIER = 10.0, 0.5, 8.0  # where all slopes have length 1
 _STARTS, _MOVES = 8, 192  # with integers
 
 

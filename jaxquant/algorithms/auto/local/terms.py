@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxquant.algorithms.auto.local import tuning
 from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.space import Space
 
 LINEAR, CHOICE, BOWL, SQUARE, PRODUCT = KINDS = range(5)
 _MOST_PRODUCTS = 48  # more would take more runs than they repay
-_REACH = 1.5  # half-widths from a region's middle, at which a point counts half
-_FARTHEST = 4.0  # keeps the terms of points that do not count finite
+_FARTHEST = 8.0  # keeps the terms of points that do not count finite
 
 
 class Terms(NamedTuple):
@@ -62,9 +62,13 @@ class Terms(NamedTuple):
         return jnp.concatenate([first, bowl, ordered**2, first[:, left] * first[:, right]], axis=1)
 
     def nearness(self, region: Region, unit: Float[Array, "q d"]) -> Float[Array, " q"]:
-        """How far a point counts: fully within the region, and hardly at twice its size."""
-        distances = jnp.minimum(abs(region.local(unit)[:, self.ordered]) / _REACH, 10)
-        return jnp.exp(-jnp.log1p(distances**8).sum(axis=1))
+        """How far a point counts: fully within the region, and less and less outside.
+
+        The more coordinates, the likelier that a point lies outside in one, so the reach grows.
+        """
+        reach = tuning.REACH * max(len(self.ordered), 1) ** 0.25
+        distances = jnp.minimum(abs(region.local(unit)[:, self.ordered]) / reach, 10)
+        return 1 / (1 + jnp.sum(distances**8, axis=1))
 
     @property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Key
 
 from jaxquant._pytree import PyTree
 from jaxquant.algorithms.auto.local import tuning
@@ -48,17 +48,19 @@ class TrustRegion(PyTree):
         upper = jnp.where(reach > 0, jnp.clip(self.centre + reach, upper, region.upper), upper)
         return Region(self.centre, lower, upper)
 
-    def for_rungs(self, space: Space, region: Region, failures: Array) -> Region:
-        """The fitted `region`, wider after `failures`, so that there is room for a safer try.
+    def for_rung(self, space: Space, failures: Array, to_bounds: Array) -> Region:
+        """The stride, with room for a safer try after `failures`.
 
-        It stops short of the bounds that no step has pressed on, where an output may explode.
+        An output may explode at a bound, where no point has been. So a rung goes there only if
+        the steps have pressed on it, and never the first.
         """
-        ends, sides = _ends(space), jnp.array([[-1], [1]], self.x.dtype)
-        outer = jnp.clip(region.place((1 + failures) * sides), ends[:1], ends[1:])
-        outer = jnp.where(failures > 0, outer, jnp.stack([region.lower, region.upper]))
-        untried = (outer == ends) & (space.reach(self.x) == 0)[None] & (self.pushed[None] != sides)
-        inner = region.place(tuning.STRIDE * sides)
-        return Region(region.centre, *jnp.where(untried, inner, outer))
+        stride, ends, sides = self.stride(space), _ends(space), jnp.array([[-1], [1]], self.x.dtype)
+        outer = jnp.clip(self.region(space).place((1 + failures) * sides), ends[:1], ends[1:])
+        at_bound = (outer == ends) & (space.reach(self.x) == 0)[None]
+        wider = jnp.where(at_bound, to_bounds & (self.pushed[None] == sides), failures > 0)
+        return Region(
+            self.centre, *jnp.where(wider, outer, jnp.stack([stride.lower, stride.upper]))
+        )
 
     def scatter(self, space: Space, key: Key[Array, ""], pairs: int) -> Float[Array, "points d"]:
         """Uniform decisions in mirrored pairs, which make slopes independent of curvature."""
@@ -86,7 +88,7 @@ class TrustRegion(PyTree):
         local = region.local(plan.relaxed[None])[0]
         pushed = jnp.sign(local) * (abs(local) > 0.95 * tuning.STRIDE)
         at_bound = jnp.where(local < 0, region.lower <= ends[0], region.upper >= ends[1])
-        closing_in = jnp.where(plan.violation > 0, tuning.SHRINK, factor)
+        closing_in = jnp.where((plan.violation > 0) & _moves_a_limit(model), tuning.SHRINK, factor)
         again = jnp.where(at_bound, closing_in, tuning.GROW)
         factor = jnp.where(pushed * self.pushed > 0, again, factor)
         radius = jnp.clip(radius * factor, _SMALLEST, 0.5)
@@ -98,6 +100,13 @@ class TrustRegion(PyTree):
 
 def _ends(space: Space) -> Float[Array, "2 d"]:
     return jnp.clip(space.to_unit(jnp.asarray(space.bounds).T), 0, 1)
+
+
+def _moves_a_limit(model: Model) -> Bool[Array, " d"]:
+    terms, limits = model.terms, model.limits
+    scores = terms.slopes(limits.coefficients * jax.lax.rsqrt(limits.variances))
+    moves = jnp.any(abs(scores) > tuning.MATTERS, axis=0)
+    return jnp.zeros(len(terms.values), bool).at[terms.ordered].set(moves)
 
 
 def _excess_width(model: Model, plan: Plan, beyond_widest: Array) -> Float[Array, " ordered"]:
