@@ -128,7 +128,9 @@ class LocalSearch(Algorithm):
         near = self.terms.nearness(trust.region(task.space), task.space.to_unit(store.x))
         enough = jnp.sum(near * store.replications) >= tuning.SETTLED * (task.budget - asked)
         slack = state.memory.model.slack(task.space.to_unit(trust.x[None]))
-        return task.takes_the_rest & enough & jnp.all(slack > 0)
+        # Added runs may be enough at once, while the region is still the whole space.
+        narrowed = 2 * state.memory.steps >= tuning.ROUNDS
+        return task.takes_the_rest & narrowed & enough & jnp.all(slack > 0)
 
     def _with_the_runs(self, state: State) -> TrustRegion:
         """The trust region, drawn to the latest runs if another budget or release chose those."""
