@@ -13,6 +13,7 @@ from jaxquant.runners.compiled.replicate import replicate
 from jaxquant.runners.compiled.run import run, step
 from jaxquant.runners.external import external
 from jaxquant.runners.failures import SimulationError
+from jaxquant.runners.host.comparing.compare import compare
 from jaxquant.runners.host.optimize import maximize, minimize
 from jaxquant.runners.host.study import Study
 from jaxquant.task.choice import Choice
@@ -35,6 +36,7 @@ __all__ = [
     "Status",
     "Study",
     "auto",
+    "compare",
     "estimators",
     "etsso_q",
     "etsso_qml",

@@ -36,7 +36,7 @@ def test_every_public_name_has_a_row_and_its_docstring(name):
 
 
 def test_every_field_of_a_result_has_a_row():
-    fields = {field.name for field in dataclasses.fields(jq.Result)}
+    fields = {field.name for field in dataclasses.fields(jq.Result) if field.name[0] != "_"}
     members = {name for name in vars(jq.Result) if not name.startswith("_")}
     assert listed(read("results"), "field") == sorted(fields | members)
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxquant.plot import _figures as figures
 from jaxquant.plot._coordinates import Coordinate
-from jaxquant.plot._figures import HATCH, Axes
-from jaxquant.plot._view import Fitted, Point, View, Window, design_of
+from jaxquant.plot._figures import DOTS, DOUBT, HATCH, Axes
+from jaxquant.plot._view import Excess, Fitted, Point, View, Window, design_of, in_doubt
 
 _MOST_NAMED = 8  # coordinates whose held values are written under the picture
 
@@ -26,8 +26,9 @@ def contours(
     """Draw the posterior mean over two coordinates and, for a result, its feasible region.
 
     The colours cover equal areas, so that a few huge losses do not hide the valleys. A result
-    adds its answer and its design points, whose area grows with their runs. Each limit is a line,
-    and the region where their models say that one is broken is hatched.
+    adds its answer and its design points, whose area grows with their runs. Each limit is a line.
+    The region where the models are sure that one is broken is hatched, and where they cannot tell
+    it is dotted.
 
     Args:
         fitted: A result, or any surface with `predict`.
@@ -103,19 +104,20 @@ def _draw_heights(ax: Axes, grid: Sequence[np.ndarray], mean: np.ndarray, label:
     ax.figure.colorbar(filled, ax=ax, label=label, format=f"%.{digits}g")
 
 
-def _draw_limits(ax: Axes, grid: Sequence[np.ndarray], excesses: dict[str, np.ndarray]) -> None:
-    worst = np.full(grid[0].shape, -np.inf)
+def _draw_limits(ax: Axes, grid: Sequence[np.ndarray], excesses: dict[str, Excess]) -> None:
+    def cover(where: np.ndarray, opacity: float, hatch: str, label: str) -> None:
+        if where.max() > 0:
+            veil, ends = (1, 1, 1, opacity), [np.finfo(float).tiny, 2 * where.max()]
+            region = ax.contourf(*grid, where.reshape(shape), ends, colors=[veil], hatches=[hatch])
+            region.set(edgecolor="grey", linewidth=0, gid=label)
+            ax.fill([], [], facecolor=veil, edgecolor="grey", hatch=hatch, label=label)
+
+    shape = grid[0].shape
     for (limit, excess), colour in zip(excesses.items(), figures.LIMIT_COLOURS, strict=False):
-        excess = excess.reshape(worst.shape)
-        if excess.min() < 0 < excess.max():
-            ax.contour(*grid, excess, [0], colors=colour, linewidths=1.5)
+        if excess.likely.min() < 0 < excess.likely.max():
+            ax.contour(*grid, excess.likely.reshape(shape), [0], colors=colour, linewidths=1.5)
             ax.plot([], [], color=colour, label=limit)
-        # In its own units, so that no limit's boundary is interpolated on another's scale.
-        worst = np.fmax(worst, excess / (np.median(abs(excess)) or 1))
-    if worst.max() > 0:
-        veil = (1, 1, 1, 0.7)
-        ends = [np.finfo(float).tiny, 2 * worst.max()]
-        broken = ax.contourf(*grid, worst, ends, colors=[veil], hatches=[HATCH])
-        broken.set(edgecolor="grey", linewidth=0, gid="broken")
-        ax.fill([], [], facecolor=veil, edgecolor="grey", hatch=HATCH, label="breaks a limit")
+    if excesses:
+        cover(Excess.worst(excesses.values()).least, 0.7, HATCH, "breaks a limit")
+        cover(in_doubt(excesses), 0.35, DOTS, DOUBT)
     figures.legend_above(ax, 2)

@@ -12,7 +12,8 @@ else:
     Axes = Any
 
 Z95 = 1.96
-HATCH = "///"  # of the region that breaks a limit
+HATCH, DOTS = "///", ".."  # where a limit is broken, and where the models cannot tell
+DOUBT = "the models cannot tell"
 LIMIT_COLOURS = ("crimson", "darkorange", "magenta", "black", "sienna", "blue", "teal", "olive")
 
 
@@ -28,7 +29,11 @@ def given_or_new(ax: Axes | None) -> Axes:
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
-def panels(count: int) -> np.ndarray:
+def panels(count: int, given: Any, each: str) -> np.ndarray:
+    if given is not None:
+        if len(given := np.ravel(np.array(given, object))) != count:
+            raise ValueError(f"got {len(given)} axes; expected {count}, one {each}")
+        return given
     rows = -(-count // 4)
     columns = -(-count // rows)
     figure = pyplot().figure(figsize=(3.2 * columns, 2.6 * rows), layout="constrained")

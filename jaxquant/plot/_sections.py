@@ -9,8 +9,8 @@ import numpy as np
 from jaxquant._checks import ArrayLike
 from jaxquant.plot import _figures as figures
 from jaxquant.plot._coordinates import Coordinate
-from jaxquant.plot._figures import HATCH, Z95, Axes
-from jaxquant.plot._view import Fitted, Point, View, Window, design_of, levels_of
+from jaxquant.plot._figures import DOTS, DOUBT, HATCH, Z95, Axes
+from jaxquant.plot._view import Excess, Fitted, Point, View, Window, design_of, in_doubt, levels_of
 
 
 def curves(
@@ -79,10 +79,7 @@ def slices(
         An array of the axes.
     """
     view = View.of(fitted, bounds)
-    point, count = view.point(through), len(view.free)
-    panels = figures.panels(count) if axes is None else np.ravel(np.array(axes, object))
-    if len(panels) != count:
-        raise ValueError(f"got {len(panels)} axes; expected {count}, one a free coordinate")
+    point, panels = view.point(through), figures.panels(len(view.free), axes, "a free coordinate")
     for ax, along in zip(panels, view.free, strict=True):
         _draw_section(ax, view, point, along, outputs, None, truth)
         ax.axvline(point[along.place], color="grey", linewidth=0.8)
@@ -90,7 +87,12 @@ def slices(
     for ax in panels:  # a limit may be broken along some coordinates only
         handles, names = ax.get_legend_handles_labels()
         entries |= zip(names, handles, strict=True)
-    figures.legend_above(panels[0], 1, entries.values(), entries)
+    if axes is None:
+        columns = panels[0].get_gridspec().ncols
+        style: Any = {"loc": "outside upper center", "frameon": False, "fontsize": 8}
+        panels[0].figure.legend(entries.values(), entries, ncols=columns, **style)
+    else:  # the rest of the figure is the user's
+        figures.legend_above(panels[0], 1, entries.values(), entries)
     return panels
 
 
@@ -137,14 +139,17 @@ def _draw_band(
     return colour
 
 
-def _hatch_broken(ax: Axes, grid: np.ndarray, excesses: dict[str, np.ndarray]) -> None:
+def _hatch_broken(ax: Axes, grid: np.ndarray, excesses: dict[str, Excess]) -> None:
     style: Any = {"facecolor": "none", "lw": 0, "alpha": 0.5}
     full_height = ax.get_xaxis_transform()
     looks = zip(figures.LIMIT_COLOURS, itertools.cycle([HATCH, HATCH.replace("/", "\\")]))
     for (limit, excess), (colour, hatch) in zip(excesses.items(), looks, strict=False):
-        if (broken := excess > 0).any():
+        if (broken := excess.least > 0).any():
             named: dict = {"edgecolor": colour, "hatch": hatch, "label": f"breaks {limit}"}
             ax.fill_between(grid, 0, 1, where=broken, transform=full_height, **named, **style)
+    if excesses and (doubtful := in_doubt(excesses) > 0).any():
+        named = {"edgecolor": "grey", "hatch": DOTS, "label": DOUBT}
+        ax.fill_between(grid, 0, 1, where=doubtful, transform=full_height, **named, **style)
 
 
 def _draw_replications(ax: Axes, x: np.ndarray, replications: np.ndarray) -> None:

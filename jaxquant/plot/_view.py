@@ -1,14 +1,14 @@
 """A result or a surface, as the pictures see it: through its public methods, in NumPy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxquant._checks import ArrayLike, BoundsLike
-from jaxquant.algorithms.core.result import Result, Surface
+from jaxquant.algorithms.core.result import LimitResult, Result, Surface
 from jaxquant.plot._coordinates import Coordinate, as_coordinates, labels_of
-from jaxquant.plot._figures import LIMIT_COLOURS
+from jaxquant.plot._figures import LIMIT_COLOURS, Z95
 from jaxquant.surfaces.interface import Predictor
 from jaxquant.task.labels import by_name
 from jaxquant.task.parameters import SpaceLike
@@ -18,6 +18,35 @@ Window: TypeAlias = BoundsLike | SpaceLike | None
 Point: TypeAlias = ArrayLike | Mapping[str, Any] | None
 
 _QUANTITIES = {"var": "quantile", "cvar": "CVaR", "mean": "mean"}
+
+
+class Excess(NamedTuple):
+    """How far a limit's model says that points break it: its guess, and the ends of its band."""
+
+    least: np.ndarray
+    likely: np.ndarray
+    most: np.ndarray
+
+    @staticmethod
+    def of(limit: LimitResult, x: np.ndarray) -> "Excess":
+        """An array counts by its worst element."""
+        elements = slice(-(limit.surface.length or 1), None)
+        mean, variance = (np.asarray(each, float)[:, elements] for each in limit.surface.predict(x))
+        excess = (mean - np.asarray(limit.threshold)) * (1 if limit.side == "<=" else -1)
+        margin = Z95 * np.sqrt(np.maximum(variance, 0))
+        return Excess(*(np.max(excess + side * margin, axis=1) for side in (-1, 0, 1)))
+
+    @staticmethod
+    def worst(excesses: Iterable["Excess"]) -> "Excess":
+        """Each in its own units, so that no boundary is interpolated on another's scale."""
+        scaled = [np.array(each) / (np.median(abs(each.likely)) or 1) for each in excesses]
+        return Excess(*np.fmax.reduce(scaled))
+
+
+def in_doubt(excesses: dict[str, Excess]) -> np.ndarray:
+    """Positive where no limit is surely broken, and yet one may be."""
+    worst = Excess.worst(excesses.values())
+    return np.minimum(-worst.least, worst.most)
 
 
 class View(NamedTuple):
@@ -43,7 +72,8 @@ class View(NamedTuple):
     def quantity(self) -> str | None:
         """What the surface predicts, if that is known."""
         if self.result is not None:
-            return _QUANTITIES[self.result.risk]
+            output = self.result._objective and self.result._objective.output
+            return _QUANTITIES[self.result.risk] + (f" of {output}" if output else "")
         return None if levels_of(self.surface) is None else "quantile"
 
     def refuse(self, picture: str, count: int) -> ValueError:
@@ -68,26 +98,19 @@ class View(NamedTuple):
         mean, variance = self.surface.predict(x)
         return np.asarray(mean, float), np.asarray(variance, float)
 
-    def excesses(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """How far each limit's model says that the points break it, by the limit's text.
-
-        An array counts by its worst element, and the limits without a colour count as one.
-        """
-        excesses = {}
-        for each in () if self.result is None else self.result.limits:
-            if each.surface.model is not None:
-                mean = np.asarray(each.surface.predict(x)[0], float)
-                excess = mean[:, -(each.surface.length or 1) :] - np.asarray(each.threshold)
-                excesses[str(each.limit)] = np.max(excess if each.side == "<=" else -excess, axis=1)
+    def excesses(self, x: np.ndarray) -> dict[str, Excess]:
+        """By each limit's text. The limits without a colour count as one."""
+        limits = () if self.result is None else self.result.limits
+        modelled = [limit for limit in limits if limit.surface.model is not None]
+        excesses = {str(limit.limit): Excess.of(limit, x) for limit in modelled}
         if len(excesses) > len(LIMIT_COLOURS):
             rest = [excesses.pop(name) for name in list(excesses)[len(LIMIT_COLOURS) - 1 :]]
-            scaled = [excess / (np.median(abs(excess)) or 1) for excess in rest]
-            excesses[f"one of {len(rest)} more limits"] = np.fmax.reduce(scaled)
+            excesses[f"one of {len(rest)} more limits"] = Excess.worst(rest)
         return excesses
 
     def label(self, output: int) -> str:
         if self.result is not None and self.result.risk == "mean":
-            return "mean"
+            return self.quantity or ""
         return label_of(self.surface, output)
 
     def outputs(self, outputs: Sequence[int] | None, count: int) -> list[int]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxquant._pytree import PyTree, select
 from jaxquant.algorithms.core import rounds
+from jaxquant.algorithms.core.candidates import Candidates
 from jaxquant.algorithms.core.compiling import program
 from jaxquant.algorithms.core.evidence import Evidence
 from jaxquant.algorithms.core.limit_table import AlikeModels, LimitTable
@@ -41,6 +42,7 @@ def _on_steps(result: Result, labels: Labels) -> Result:
         x=labels.outward(result.x),
         design=labels.outward(result.design),
         history=labels.shown(result.history),
+        _tested=labels.shown(result._tested),
         surface=result.surface.replace(bounds=bounds),
     )
 
@@ -77,6 +79,9 @@ def conclude(algorithm: Any, state: State) -> Conclusion:
         risk=task.objective.risk,
         feasible=met.all(),
         njev=state.differentiated,
+        timed_out=jnp.array(False),
+        _objective=task.objective,
+        _tested=Candidates.of(task, ladder),
     )
     if not task.limits:
         return Conclusion(result, None)

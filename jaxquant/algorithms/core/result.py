@@ -1,5 +1,6 @@
 """What an optimization returns."""
 
+import operator
 from collections import Counter
 from typing import Any
 
@@ -10,15 +11,17 @@ import numpy as np
 from jaxquant._checks import ArrayLike, as_named, is_traced
 from jaxquant._pytree import PyTree, static
 from jaxquant.algorithms.core import printing
-from jaxquant.algorithms.core.status import CAVEATS, MESSAGES, Caveat, Status
+from jaxquant.algorithms.core.candidates import Candidates, beside
+from jaxquant.algorithms.core.messages import message_of
+from jaxquant.algorithms.core.notes import notes_of
+from jaxquant.algorithms.core.status import Status
+from jaxquant.task.goal import Goal
 from jaxquant.task.labels import Labels
 from jaxquant.task.measures import Limit, measure_of
 from jaxquant.task.task import element_name
 
 # The compiled runners return JAX arrays, and `minimize` and `Study` NumPy's, in float64.
 Values = jax.Array | np.ndarray
-
-_MOST_NAMED = 8  # limits in a message
 
 
 class History(PyTree):
@@ -117,7 +120,7 @@ class LimitResult(PyTree):
     side: str = static()
     risk: str = static()
     output: str | None = static()
-    caveat: Values | int = 0  # a code for `Result.message`
+    caveat: Values | int = 0  # a code for `Result.message` and `Result.notes`
 
     @property
     def limit(self) -> Limit:
@@ -154,6 +157,7 @@ class Result(PyTree):
         feasible: Whether fresh runs show that `x` meets every limit. True without limits.
         limits: The evidence on each limit, in the order of `subject_to`.
         njev: How many of the `nfev` runs were differentiated.
+        timed_out: Whether `timeout` has cut the budget.
     """
 
     x: Values
@@ -171,6 +175,9 @@ class Result(PyTree):
     feasible: Values | bool = True
     limits: tuple[LimitResult, ...] = ()
     njev: Values | int = 0
+    timed_out: Values | bool = False
+    _objective: Goal | None = None
+    _tested: Candidates | None = None
 
     @property
     def params(self) -> Any:
@@ -185,47 +192,28 @@ class Result(PyTree):
     @property
     def message(self) -> Any:
         """What the status means and what to try; an array of strings for a batch."""
-        status = np.asarray(self.status)
-        messages = np.empty(status.shape, object)
-        bounded = np.asarray(np.isfinite(self.interval).all(axis=-1))
-        limits = [(each, printing.Summary.of(each)) for each in self.limits]
-        for index in np.ndindex(status.shape):
-            code = Status(int(status[index]))
-            unmet = [
-                printing.limit_name(each, int(summary.element[index]))
-                for each, summary in limits
-                if not summary.met[index] and (code != Status.LIMIT_UNMET or summary.beyond[index])
-            ]
-            if len(unmet) > _MOST_NAMED:
-                unmet[_MOST_NAMED - 1 :] = [f"{len(unmet) - _MOST_NAMED + 1} more limits"]
-            messages[index] = MESSAGES[code].format(limits=" and ".join(unmet))
-            if code == Status.FINISHED and not bounded[index]:
-                messages[index] += (
-                    " The runs at x are too few to bound its objective on both sides: raise budget "
-                    "or validation_runs."
-                )
-            messages[index] = " ".join([str(messages[index]), *self._caveats(limits, index)])
-        return messages[()]
+        if not np.ndim(self.status):
+            return message_of(self)
+        batch, messages = jax.device_get(self), np.empty(np.shape(self.status), object)
+        for index in np.ndindex(messages.shape):
+            messages[index] = message_of(jax.tree.map(operator.itemgetter(index), batch))
+        return messages
 
-    def _caveats(
-        self, limits: list[tuple[LimitResult, printing.Summary]], index: tuple[int, ...]
-    ) -> list[str]:
-        """Why a limit is not met, or what its being met rests on."""
-        # A loss of this chance shows in so many runs 19 times in 20.
-        at_x = (np.asarray(self.design)[index] == np.asarray(self.x)[index][None]).all(axis=1)
-        rarity = max(int(np.asarray(self.replications)[index][at_x].sum()) // 3, 1)
-        sentences = []
-        for each, summary in limits:
-            codes, met = np.atleast_1d(np.asarray(each.caveat)[index]), summary.met[index]
-            element = np.argmax(codes == Caveat.NEVER_VARIED) if met else summary.element[index]
-            caveat = Caveat(int(codes[element]))
-            if caveat and met == (caveat == Caveat.NEVER_VARIED):
-                name = printing.limit_name(each, int(element))
-                sentences.append(CAVEATS[caveat].format(limit=name, rarity=rarity))
-        if len(sentences) > _MOST_NAMED:
-            more = len(sentences) - _MOST_NAMED + 1
-            sentences[_MOST_NAMED - 1 :] = [f"There are such remarks on {more} more limits."]
-        return sentences
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on what the answer rests on, or may lack. They are printed with the result."""
+        self._require_one("notes")
+        return notes_of(self)
+
+    @property
+    def candidates(self) -> dict[str, np.ndarray]:
+        """A row for each decision that the fresh runs tested, in their order, as a dict of columns.
+
+        After the parameters come `runs`, the estimate `fun` of the objective, and the `verdict`:
+        "passed", "failed" if a limit was shown to be broken, or else "undecided".
+        """
+        self._require_one("candidates")
+        return {} if self._tested is None else self._tested.table(self.surface.labels)
 
     def table(self) -> dict[str, np.ndarray]:
         """A row for each point simulated, as a dict of columns that pandas and polars accept.
@@ -235,10 +223,7 @@ class Result(PyTree):
         `Mean('wait')[0]` if several measures take it. A column whose name a parameter has gets an
         underscore.
         """
-        if np.ndim(self.fun):
-            raise ValueError(
-                "table takes one optimization: choose it with jax.tree.map(lambda a: a[i], results)"
-            )
+        self._require_one("table")
         used = np.asarray(self.replications) > 0
         design = np.asarray(self.design, float)
         columns = self.surface.labels.columns(design[used])
@@ -256,7 +241,14 @@ class Result(PyTree):
             else:
                 name = measure.output if uses[measure.output] == 1 else str(measure)
                 further |= {element_name(name, i): each for i, each in enumerate(estimates)}
-        return columns | {name + "_" * (name in columns): each for name, each in further.items()}
+        return beside(columns, further)
+
+    def _require_one(self, what: str) -> None:
+        if np.ndim(self.fun):
+            raise ValueError(
+                f"{what} takes one optimization: choose it with "
+                "jax.tree.map(lambda a: a[i], results)"
+            )
 
     def __repr__(self) -> str:
         return printing.result_text(self)

@@ -82,8 +82,6 @@ class Caveat(enum.IntEnum):
 
 
 CAVEATS = {
-    Caveat.NEVER_VARIED: "The output of {limit} never varied at any point, so it counts as known: "
-    "losses rarer than 1 in {rarity:,} runs cannot be excluded.",
     Caveat.LARGER_LOSSES: "The bound on {limit} is widened, because other runs had far larger "
     "losses than the fresh runs at x, which may have missed such a loss.",
     Caveat.FEW_RUNS_CARRY: "The bound on {limit} is widened, because a few runs carry its value.",

@@ -46,6 +46,10 @@ def solve(kind, limit, keys, budget=2_000, floor=0.0, unit=1.0, origin=0.0, **op
     return results
 
 
+def one(results, key):
+    return jax.tree.map(lambda leaf: leaf[key], results)
+
+
 @pytest.mark.parametrize(("radius", "depth"), [(2.2, 1.1), (1, 0)])
 @pytest.mark.usefixtures("shipped_compiler")
 def test_the_answer_is_truly_feasible_and_on_the_cheap_side(radius, depth):
@@ -63,7 +67,7 @@ def test_a_limit_that_no_point_meets_is_reported_with_the_most_promising_point()
     assert (results.status == jq.Status.LIMIT_UNMET).all() and not results.feasible.any()
     assert np.median(np.linalg.norm(results.x - CENTRE, axis=1)) < 1.5
     assert "No point seems to meet Quantile('y', 0.9) <= 1" in results.message[0]
-    assert str(jax.tree.map(lambda leaf: leaf[0], results).limits[0]).endswith(", seems broken")
+    assert str(one(results, 0).limits[0]).endswith(", seems broken")
 
 
 @pytest.mark.parametrize("kind", ["infinite", "failing"])
@@ -108,7 +112,7 @@ def test_a_mean_between_zero_and_one_is_no_chance():
 def test_a_limit_on_a_known_number_is_met_at_its_boundary(origin):
     results = solve("known", jq.Mean("z") <= origin + 0.001, 9, origin=origin)
     assert (results.x[results.feasible, 0] >= 2.998).all() and np.median(results.fun) < 3.05
-    assert_usually(lambda key: results.feasible[key] and "never varied" in results.message[key])
+    assert_usually(lambda key: results.feasible[key] and "never varied" in str(one(results, key)))
 
 
 @pytest.mark.usefixtures("shipped_compiler")

@@ -53,7 +53,8 @@ def test_an_output_that_never_varied_counts_as_known_and_the_result_says_so():
     results = outcomes(jq.Mean("loss") <= 0.001, 1_000)
     assert results.feasible.all() and (results.limits[0].interval == 0).all()
     runs = results.replications[0][results.design[0, :, 0] == results.x[0, 0]].sum()
-    assert f"losses rarer than 1 in {runs // 3} runs cannot be excluded" in results.message[0]
+    first = jax.tree.map(lambda leaf: leaf[0], results)
+    assert f"losses rarer than 1 in {runs // 3} runs cannot be excluded" in first.notes[-1]
 
 
 def test_a_failure_is_infinite_beside_zeros_that_are_no_bools():

@@ -154,7 +154,9 @@ class Replayer:
             units = units if position.tells else self._revised(units, parts)
             state = self._tell(state, record, parts, UNASKED, units)
         conclusion, task = programs.call(_result, self._in(units), state), self.algorithm.task
-        result = conclusion.opened(Labels()).replace(nfev=np.int32(record.runs))
+        result = conclusion.opened(Labels()).replace(
+            nfev=np.int32(record.runs), timed_out=np.bool_(record.timed_out)
+        )
         return in_users_units(result, task, units, self.thresholds, self.points)
 
     def requests(self, parts: Sequence[Part]) -> Requests:

@@ -121,7 +121,8 @@ def in_users_units(
     result = jax.tree.map(
         lambda leaf: np.asarray(leaf)[()], result.replace(surface=None, limits=())
     )
-    history = result.history
+    history, tested = result.history, result._tested
+    assert tested is not None
     return result.replace(
         x=points.decode(result.x),
         fun=own.decode(result.fun),
@@ -130,4 +131,5 @@ def in_users_units(
         history=history.replace(x=points.decode(history.x), fun=own.decode(history.fun)),
         surface=surface_of(surface, own),
         limits=limits,
+        _tested=tested.replace(x=points.decode(tested.x), fun=own.decode(tested.fun)),
     )

@@ -1,0 +1,1 @@
+"""`compare`: a few given decisions on common random numbers, without an optimizer."""
