@@ -52,6 +52,7 @@ nav:
       - Spaces and constraints: spaces.md
       - Limits: limits.md
       - Evidence: evidence.md
+      - Choosing: choosing.md
       - Studies: studies.md
       - Checkpoints: checkpoints.md
       - Pictures: plots.md

@@ -14,6 +14,7 @@ from jaxquant.runners.compiled.run import run, step
 from jaxquant.runners.external import external
 from jaxquant.runners.failures import SimulationError
 from jaxquant.runners.host.comparing.compare import compare
+from jaxquant.runners.host.frontier import frontier
 from jaxquant.runners.host.optimize import maximize, minimize
 from jaxquant.runners.host.study import Study
 from jaxquant.task.choice import Choice
@@ -41,6 +42,7 @@ __all__ = [
     "etsso_q",
     "etsso_qml",
     "external",
+    "frontier",
     "gradient",
     "kriging",
     "maximize",

@@ -15,11 +15,14 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 
 class Bowl:
-    """Two outputs, |x - 0.3|² and one more than that, each with standard deviation 0.1."""
+    """Two outputs, |x - 0.3|² and one more than that, each with a standard `deviation`."""
+
+    def __init__(self, deviation=0.1):
+        self.deviation = deviation
 
     def predict(self, x):
         mean = np.sum((x - 0.3) ** 2, axis=1, keepdims=True) + [0, 1]
-        return jax.device_put((mean, np.full_like(mean, 0.01)))
+        return jax.device_put((mean, np.full_like(mean, self.deviation**2)))
 
 
 def result_in(bounds, model=None, sign=1):
@@ -185,9 +188,9 @@ def test_contours_cut_a_chosen_plane_through_the_answer(ax):
     assert other.get_xlabel() == "staff\n(at rule=fifo)" and other.get_yscale() == "log"
 
 
-def limited(dimension):
+def limited(dimension, deviation=0.0):
     """The limits hold between 0.1 and 0.4 from the bowl's centre."""
-    result = result_in([(0, 1)] * dimension)
+    result = result_in([(0, 1)] * dimension, Bowl(deviation))
     limits = tuple(
         LimitResult(1.0, None, False, threshold, result.surface, side, "mean", "wait")
         for side, threshold in (("<=", 1.16), (">=", 1.01))
@@ -205,6 +208,33 @@ def test_curves_hatch_where_a_limit_is_broken(ax):
     np.testing.assert_allclose(spans["breaks Mean('wait') <= 1.16"], [0.7, 1], atol=0.005)
     np.testing.assert_allclose(spans["breaks Mean('wait') >= 1.01"], [0.2, 0.4], atol=0.005)
     np.testing.assert_allclose(drawn(ax, "best, not shown feasible")[0], 0.3)
+
+
+def test_only_what_the_models_are_sure_of_is_hatched_and_their_doubt_is_dotted(ax):
+    result = limited(1, deviation=0.09 / 1.96)  # the band is 0.09 to each side
+    plot.curves(result.replace(limits=result.limits[:1]), ax=ax).figure.draw_without_rendering()
+    broken, doubtful = (each for each in ax.collections if each.get_hatch())
+    np.testing.assert_allclose(broken.get_paths()[0].get_extents().intervalx, [0.8, 1], atol=0.005)
+    ends = doubtful.get_paths()[-1].get_extents().intervalx
+    np.testing.assert_allclose(ends, [0.3 + 0.07**0.5, 0.8], atol=0.005)
+
+    result, ax = limited(2, deviation=0.09 / 1.96), Figure().subplots()
+    plot.contours(result.replace(limits=result.limits[:1]), ax=ax)
+    broken, doubtful = (each.get_paths()[0].vertices - 0.3 for each in ax.collections[-2:])
+    assert np.linalg.norm(broken, axis=1).min() == pytest.approx(0.5, abs=0.005)
+    distances = np.linalg.norm(doubtful, axis=1)
+    np.testing.assert_allclose([distances.min(), distances.max()], [0.07**0.5, 0.5], atol=0.005)
+
+
+def test_the_legend_of_slices_takes_no_panels_room():
+    result = limited(3)
+    limits = tuple(result.limits[0].replace(threshold=1.1 + index / 100) for index in range(6))
+    (figure,) = {ax.figure for ax in plot.slices(result.replace(limits=limits))}
+    figure.draw_without_rendering()
+    pyplot.close(figure)
+    assert len(figure.legends[0].get_texts()) == 7
+    boxes = [ax.get_position() for ax in figure.axes]
+    assert sum(box.width for box in boxes) > 0.7 and boxes[0].height > 0.5
 
 
 @pytest.mark.parametrize("others", [0, 9])

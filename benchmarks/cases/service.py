@@ -27,9 +27,9 @@ def fewest_servers(loads: np.ndarray, longest: float) -> np.ndarray:
     return servers[np.argmax(wait(np, loads[:, None], servers) <= longest, axis=1)]
 
 
-def stations() -> Case:
+def stations(longest: float = 0.25) -> Case:
     """Five separate stations, each with its own lognormal load, output and limit."""
-    loads, spread, cap, longest = np.array([0.8, 2, 3.5, 5, 7]), 0.2, 50, 0.25
+    loads, spread, cap = np.array([0.8, 2, 3.5, 5, 7]), 0.2, 50
     space = {f"servers_{index}": jq.Integer(1, 20) for index in range(len(loads))}
     waits = [f"wait_{index}" for index in range(len(loads))]
     high = loads * np.exp(spread * ndtri(LEVEL))

@@ -9,6 +9,7 @@ where they cannot tell is dotted.
 from jaxquant.plot._comparison import comparison
 from jaxquant.plot._contours import contours
 from jaxquant.plot._diagnostics import progress, residuals
+from jaxquant.plot._frontier import frontier
 from jaxquant.plot._sections import curves, slices
 
-__all__ = ["comparison", "contours", "curves", "progress", "residuals", "slices"]
+__all__ = ["comparison", "contours", "curves", "frontier", "progress", "residuals", "slices"]

@@ -72,8 +72,7 @@ class View(NamedTuple):
     def quantity(self) -> str | None:
         """What the surface predicts, if that is known."""
         if self.result is not None:
-            output = self.result._objective and self.result._objective.output
-            return _QUANTITIES[self.result.risk] + (f" of {output}" if output else "")
+            return quantity_of(self.result)
         return None if levels_of(self.surface) is None else "quantile"
 
     def refuse(self, picture: str, count: int) -> ValueError:
@@ -120,6 +119,11 @@ class View(NamedTuple):
         if not all(-count <= output < count for output in outputs):
             raise ValueError(f"outputs is {list(outputs)}; expected indices below {count}")
         return [output % count for output in outputs]
+
+
+def quantity_of(result: Result) -> str:
+    output = result._objective and result._objective.output
+    return _QUANTITIES[result.risk] + (f" of {output}" if output else "")
 
 
 def surface_of(fitted: Any) -> Any:

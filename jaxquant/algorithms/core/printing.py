@@ -1,5 +1,6 @@
 """A result as text."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +77,11 @@ def decision_text(labels: Labels, x: np.ndarray) -> str:
         f"{name}={value:.{digits}g}" if isinstance(value, float) else f"{name}={value!r}"
         for name, value in labels.decode(x).items()
     )
+
+
+def table_text(lines: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def first_few(texts: list[str], others: str) -> list[str]:

@@ -1,42 +1,23 @@
 """The front doors: check the input, run the loop, and raise on failure."""
 
-import contextlib
-import math
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from time import monotonic
 from typing import Any, Literal
 
-import jax
-import numpy as np
-
-from jaxquant._checks import Count, JaxSimulator, KeyLike, Scalar, as_flag, as_size, needs_key
-from jaxquant.algorithms.core.compiling import compiler_options
+from jaxquant._checks import Count, JaxSimulator, KeyLike, Scalar, needs_key
 from jaxquant.algorithms.core.result import Result
-from jaxquant.algorithms.core.status import FAILURES, Status
 from jaxquant.algorithms.methods import DEFAULT_METHOD
 from jaxquant.runners.external import External
-from jaxquant.runners.failures import SimulationError, hand_over
-from jaxquant.runners.host.callers.caller import Caller
-from jaxquant.runners.host.callers.pool import PoolCaller
-from jaxquant.runners.host.callers.serial import SerialCaller
-from jaxquant.runners.host.callers.traced import Batch, TracedCaller
 from jaxquant.runners.host.checkpoint.format import read
-from jaxquant.runners.host.checkpoint.saving import Saver
-from jaxquant.runners.host.deadline import Deadline
+from jaxquant.runners.host.driver import Driver
 from jaxquant.runners.host.engine.experiment import Experiment
-from jaxquant.runners.host.gradients import GradientCaller
-from jaxquant.runners.host.loop import Loop
 from jaxquant.runners.host.record.settings import Settings
-from jaxquant.runners.host.study import study_of
 from jaxquant.runners.progress import Bar
 from jaxquant.task.constraints import ConstraintLike
 from jaxquant.task.labels import PointsLike
 from jaxquant.task.measures import Limit, Measure
 from jaxquant.task.parameters import SpaceLike
-
-MOST_BATCHED = 2**17  # runs of a JAX simulator in one call, which bounds its memory
 
 
 @needs_key
@@ -159,38 +140,13 @@ def _optimize(
     options: dict[str, Any],
     **problem: Any,
 ) -> Result:
-    began, asynchronous = monotonic(), as_flag("asynchronous", asynchronous)
     if "direction" in options:
         raise TypeError(f"{direction} takes no direction: call minimize or maximize")
-    if callable(bounds) or isinstance(bounds, External):
-        raise TypeError(
-            f"the arguments are in the wrong order: write {direction}(simulator, bounds)"
-        )
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function callback(result), got {callback!r}")
-    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
-        raise TypeError(f"checkpoint must be the path of a file, got {checkpoint!r}")
-    seconds = math.inf if timeout in (None, math.inf) else as_size("timeout", timeout)
-    path = None if checkpoint is None else Path(checkpoint).resolve()  # the simulator may chdir
+    driver = Driver.of(direction, simulator, bounds, callback, checkpoint, asynchronous, timeout)
     settings = Settings.of(method, bounds, key, options | problem | {"direction": direction})
-    experiment = _open(settings, path)
-    if asynchronous:
-        experiment.require_asynchronous("asynchronous=True")
-    caller = _caller(simulator, experiment, path)
-    deadline = None if seconds == math.inf else Deadline(began, seconds, experiment, caller)
-
-    def present(result: Result) -> Result:
-        return jax.device_put(result) if caller.gives_jax else result
-
-    watch = callback and (lambda result: callback(present(result)))
-    bar, saver = Bar(progress, settings.budget, experiment.record.runs), Saver(experiment, path)
-    asynchronous &= caller.overlaps
-    with bar, saver, _keeping_the_work(experiment, present):
-        with caller:
-            Loop(experiment, caller, saver, bar, watch, deadline, asynchronous).run()
-        result = experiment.result()
-        saver.finish()
-        return present(_concluded(result, caller.last_error))
+    experiment = _open(settings, driver.path)
+    with Bar(progress, settings.budget, experiment.record.runs) as bar:
+        return driver.run(experiment, bar)
 
 
 def _open(settings: Settings, path: Path | None) -> Experiment:
@@ -205,53 +161,3 @@ def _open(settings: Settings, path: Path | None) -> Experiment:
             "start a new Study, through study.add(Study.load(path).table())."
         )
     return Experiment.resume(path, saved, settings, after_timeout=True)
-
-
-def _caller(
-    simulator: JaxSimulator | External, experiment: Experiment, path: Path | None
-) -> Caller:
-    task, record, settings = experiment.task, experiment.record, experiment.settings
-    if isinstance(simulator, External):
-        settings.refuse_gradients("an external simulator")
-        kind = SerialCaller if simulator.executor is None else PoolCaller
-        return kind(simulator, task, settings.key, record)
-    experiment.points.polish = None  # it gets the very points that `run` would give it
-    caller: TracedCaller
-    if settings.uses_gradients:
-        caller = GradientCaller(simulator, experiment)
-    else:
-        algorithm = experiment.replayer.algorithm
-        runs = min(algorithm.round_runs, MOST_BATCHED)
-        batch = Batch(experiment.replayer.rows, runs, compiler_options(algorithm))
-        caller = TracedCaller(simulator, task, settings.random_key(), record, batch)
-    experiment.adopt_lengths()
-    experiment.require_evidence(caller.bools)
-    if path is not None:
-        caller.check_record(path)
-    return caller
-
-
-@contextlib.contextmanager
-def _keeping_the_work(experiment: Experiment, present: Callable[[Result], Result]) -> Any:
-    try:
-        yield
-    except (Exception, KeyboardInterrupt) as error:
-        result = None
-        with contextlib.suppress(Exception):  # the error may be the optimizer's own
-            result = experiment.result()
-        if result is not None and isinstance(error, SimulationError):
-            status = result.status if experiment.record.entries else Status.INFEASIBLE
-            result = result.replace(
-                status=np.int32(status if error.x is None else Status.NAN_OUTPUT)
-            )
-        hand_over(error, result and present(result), study_of(experiment))
-        raise
-
-
-def _concluded(result: Result, cause: BaseException | None) -> Result:
-    """The result of a loop that has ended, unless it is a failure."""
-    if result.status == Status.RUNNING:
-        return result.replace(status=np.int32(Status.STOPPED))
-    if result.status in FAILURES:
-        raise SimulationError(result.message) from cause
-    return result

@@ -1,5 +1,6 @@
 """The checkpoint's format: an .npz archive without pickles, described in docs/checkpoints.md."""
 
+import collections
 import contextlib
 import io
 import json
@@ -58,6 +59,7 @@ def pack(contents: Contents) -> dict[str, Any]:
         "fresh_runs": record.fresh_runs,
         "error_spent": record.error_spent,
     }
+    header["earlier"] = len(contents.earlier)
     header |= {"stamp": contents.stamp, "source": contents.source, "jax": record.jax_version}
     dimension = len(contents.settings.bounds)
     arrays = {
@@ -72,6 +74,8 @@ def pack(contents: Contents) -> dict[str, Any]:
     if any(entry.gradient is not None for entry in entries):
         none = np.zeros(dimension)
         arrays["gradient"] = np.array([none if e.gradient is None else e.gradient for e in entries])
+    for turn, earlier in enumerate(contents.earlier):
+        arrays |= {f"{turn}/{name}": array for name, array in pack(earlier).items()}
     return arrays | contents.cache
 
 
@@ -124,7 +128,21 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
 
 def _unpack(header: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
     members = [name.removesuffix(".npy") for name in archive.namelist()]
-    arrays = {name: _array(archive, name) for name in members if name not in _CACHE}
+    folders: dict[str, dict[str, np.ndarray]] = collections.defaultdict(dict)
+    for member in set(members) - set(_CACHE):
+        folder, _, name = member.rpartition("/")
+        folders[folder][name] = _array(archive, member)
+    earlier = [folders[str(turn)] for turn in range(header.get("earlier", 0))]
+    try:
+        cache = {name: _array(archive, name) for name in _CACHE}
+    except Exception:  # the record is enough
+        cache = {}
+    return _contents(header, folders[""])._replace(
+        cache=cache, earlier=tuple(_contents(json.loads(str(e["header"])), e) for e in earlier)
+    )
+
+
+def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     header, arrays = migrated(header, arrays)
     names, lengths = header["outputs"], header["lengths"]
     table = arrays["outputs"].reshape(-1, sum(length or 1 for length in lengths))
@@ -138,11 +156,7 @@ def _unpack(header: dict[str, Any], archive: zipfile.ZipFile) -> Contents:
     fields = {name: header[name] for name in ("asks", "timed_out", "fresh_runs", "error_spent")}
     fields |= {"jax_version": header["jax"], "bools": frozenset(header["bools"])}
     record = Record(entries, list(map(tuple, told)), catalog=catalog, **fields)
-    try:
-        cache = {name: _array(archive, name) for name in _CACHE}
-    except Exception:  # the record is enough
-        cache = {}
-    return Contents(Settings.from_json(header), record, cache, header["stamp"], header["source"])
+    return Contents(Settings.from_json(header), record, {}, header["stamp"], header["source"])
 
 
 def _places(names: list[str | None], lengths: list[int | None]) -> dict[str | None, int | slice]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquant.algorithms.core.printing import estimate_text
+from jaxquant.algorithms.core.printing import estimate_text, table_text
 from jaxquant.task.measures import Limit, Measure
 
 
@@ -47,10 +47,8 @@ class Comparison:
         lines = [("measure", "decision", "value", f"less {first}", "")]
         for index in range(measures):
             lines += [_cells(row, row.decision == first) for row in self._rows[index::measures]]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
         method = f"{100 * self._confidence:.6g}% intervals, from {self._runs:,} runs of each"
-        return "\n".join([*text, method])
+        return f"{table_text(lines)}\n{method}"
 
 
 def _cells(row: Row, is_first: bool) -> tuple[str, str, str, str, str]:

@@ -33,6 +33,7 @@ class Experiment:
 
     def __init__(self, contents: Contents) -> None:
         self.settings, self.record, self._cache = contents[:3]
+        self._earlier = contents.earlier
         self.stamps: dict[Path, tuple[str | None, ...]] = {}  # of the files read or written
         algorithm = algorithm_for(self.settings, self.record, self.settings.budget)
         self.settings = self.settings.replace(validation_runs=int(algorithm.task.validation_runs))
@@ -203,7 +204,7 @@ class Experiment:
     def contents(self) -> Contents:
         position = self._position
         cache = self._cache if position is None else state_cache.pack(position)
-        return Contents(self.settings, self.record, cache)
+        return Contents(self.settings, self.record, cache, earlier=self._earlier)
 
     def _untold(self) -> list[Entry]:
         return [self.record.entries[index] for index in self.record.untold()]

@@ -23,6 +23,7 @@ def algorithm_for(settings: Settings, record: Record, budget: int) -> Algorithm:
     if budget == settings.budget and settings.validation_runs is not None:
         fresh = settings.validation_runs
     added = sum(entry.n for entry in record.added())
+    added = max(added, settings.frontier_budget - settings.budget)  # all targets share one size
     task = algorithm.task.with_budget(budget, int(fresh), added)
     return algorithm.replace(task=task.replace(error_spent=task.dtype.type(record.error_spent)))
 
@@ -79,6 +80,7 @@ def _capacity(planned: int, settings: Settings, record: Record) -> int:
     spare, held = len(distinct_points(record.added())), len(distinct_points(record.kept()))
     if settings.options.get("capacity") is None:
         spare += settings.inherited_points * (2 * settings.inherited_points > planned)
+        spare = max(spare, planned * bool(settings.frontier_budget))
         steps = np.ceil(np.log2(max(spare / _FEWEST_SPARE_POINTS, 1)) / 2)
         spare = (spare > 0) * _FEWEST_SPARE_POINTS * 4 ** int(steps)
     return max(planned + spare, held) if planned else 0

@@ -13,3 +13,4 @@ class Contents(NamedTuple):
     cache: dict[str, Any]  # the optimizer's state, which may be left out
     stamp: str | None = None  # new with every save
     source: str | None = SOURCE  # the digest of the code that wrote the file
+    earlier: tuple["Contents", ...] = ()  # in a frontier, the targets before this one

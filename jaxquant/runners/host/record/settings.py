@@ -35,6 +35,7 @@ class Settings:
     options: dict[str, Any]  # for the method's constructor; budget and direction are among them
     validation_runs: int | None = None  # as first resolved: a later release may choose otherwise
     inherited_points: int = 0  # that another budget or release chose, beyond the method's own
+    frontier_budget: int = 0  # if this is one target of a frontier, the budget of all
 
     @staticmethod
     def of(method: str, bounds: Any, key: Any, options: dict[str, Any]) -> "Settings":
@@ -105,7 +106,8 @@ class Settings:
     def differences(self, saved: "Settings") -> list[str]:
         """What makes `saved` another problem."""
         here, there = self._problem(), saved._problem()
-        free = {"on_failure"} | (_WITH_THE_BUDGET if self.budget > saved.budget else set())
+        is_raised = self.budget > saved.budget and not self.frontier_budget
+        free = {"on_failure"} | (_WITH_THE_BUDGET if is_raised else set())
         return [
             f"{name} is {there.get(name, 'not given')} there and {here.get(name, 'not given')} here"
             for name in sorted((here.keys() | there.keys()) - free)
@@ -134,6 +136,7 @@ class Settings:
             options=options | dict.fromkeys(header["functions"], FUNCTION),
             validation_runs=header["validation_runs"],
             inherited_points=header.get("inherited_points", 0),
+            frontier_budget=header.get("frontier_budget", 0),
         )
 
     def _problem(self) -> dict[str, Any]:
@@ -146,6 +149,8 @@ class Settings:
             "key": key,
             "the key's generator": self.key_impl,
         }
+        if self.frontier_budget:
+            named["the frontier's budget"] = self.frontier_budget
         named["bounds"] = list(bounds.items()) if isinstance(bounds, dict) else bounds
         return named | _stated(header["options"]) | dict.fromkeys(header["functions"], "a function")
 
