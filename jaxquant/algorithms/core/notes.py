@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _ON_BOUND = 0.002  # of a range: a climb may stop just short of its end
 _WIDE = 100  # times the answer
 _FEWEST_ITERATIONS = 3  # in a quarter of the search, for a trend to stand out from the noise
-_NOTABLE_GAIN = 0.02
+_NOTABLE_GAIN = 0.02  # of the objective
 
 
 def notes_of(result: "Result") -> tuple[str, ...]:
@@ -54,7 +54,7 @@ def _near_miss(result: "Result") -> list[str]:
         return []
     gains = result.surface.sign * (np.asarray(result.fun) - np.asarray(tested.fun))
     gains = gains * ((np.asarray(tested.runs) > 0) & tested.within & ~np.asarray(tested.passed))
-    if not gains[best := int(np.argmax(np.nan_to_num(gains)))] > 0:
+    if not gains[best := int(np.argmax(np.nan_to_num(gains)))] > _NOTABLE_GAIN * abs(result.fun):
         return []
     decision = printing.decision_text(result.surface.labels, np.asarray(tested.x)[best])
     return [

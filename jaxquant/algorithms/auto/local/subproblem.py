@@ -8,6 +8,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 
+from jaxquant.algorithms.auto.local import tuning
 from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.space import Space
 
@@ -34,7 +35,7 @@ def solve(
     """
     unit = region.centre[None]
     if space.integer is None:
-        found = _descend(judge, space, region, unit, jnp.zeros(space.dimension, bool))
+        found = _descend(judge, space, region, unit, 1.0, jnp.zeros(space.dimension, bool))
         found = space.decide(space.project(found))
         return found, space.to_unit(found)
 
@@ -45,11 +46,15 @@ def solve(
     unit = jnp.where(changes, space.to_unit(space.box.decide(values)), unit)
     rounding = (0.01 + 0.98 * rounding).at[0].set(0.5)
 
-    def descend_and_round(unit: Array, held: Array) -> tuple[Array, Array]:
-        x = space.from_unit(relaxed := _descend(judge, space, region, unit, held))
-        return space.to_unit(jnp.where(integer[None], jnp.floor(x + rounding), x)), relaxed
+    def descend_and_round(start: tuple[Array, Array], held: Array) -> tuple[tuple, Array]:
+        x = space.from_unit(relaxed := _descend(judge, space, region, *start, held))
+        rounded = jnp.where(integer[None], jnp.floor(x + rounding), x)
+        # Unless the reals may go far enough to make up for it, rounding to the safe side always wins.
+        gap = jnp.max(abs(rounded - x) * ~choice[None], axis=1, keepdims=True)
+        return (space.to_unit(rounded), 1 + tuning.MAKING_UP * gap), relaxed
 
-    unit, stages = lax.scan(descend_and_round, unit, jnp.stack([choice, integer]))
+    start = unit, jnp.ones_like(unit[:, :1])
+    (unit, _), stages = lax.scan(descend_and_round, start, jnp.stack([choice, integer]))
     found = space.decide(space.project(unit))
     found = _step(judge, tolerance, space, region, found, moves_key)
     return found, jnp.where(choice[None], space.to_unit(found), stages[0])
@@ -62,9 +67,19 @@ def best(cost: Float[Array, " q"], violation: Float[Array, " q"]) -> Int[Array, 
 
 
 def _descend(
-    judge: Judge, space: Space, region: Region, unit: Array, held: Bool[Array, " d"]
+    judge: Judge,
+    space: Space,
+    region: Region,
+    unit: Array,
+    reach: Array | float,
+    held: Bool[Array, " d"],
 ) -> Float[Array, "starts d"]:
-    """Adam on an augmented Lagrangian, whose bounded multipliers let a limit be out of reach."""
+    """Adam on an augmented Lagrangian, whose bounded multipliers let a limit be out of reach.
+
+    Each start stays within the bounds, and `reach` half-widths from the region's middle.
+    """
+    ends = region.local(space.to_unit(jnp.asarray(space.bounds).T))
+    least, most = jnp.clip(ends[:1], -reach, -1), jnp.clip(ends[1:], 1, reach)
 
     def values(local: Array) -> Array:
         unit = region.place(local)
@@ -88,7 +103,9 @@ def _descend(
         pulls = jnp.clip(multipliers + _PENALTY * excess, 0, _MOST_MULTIPLIER)
         (slope,) = pull_back(jnp.column_stack([jnp.ones_like(now[:, 0]), pulls]))
         move, moments = adam.update(jnp.nan_to_num(slope), moments)
-        local = jnp.where(held[None], local, jnp.clip(local + move.astype(local.dtype), -1, 1))
+        local = jnp.where(
+            held[None], local, jnp.clip(local + move.astype(local.dtype), least, most)
+        )
         return local, jnp.clip(multipliers + _DUAL_STEP * excess, 0, _MOST_MULTIPLIER), moments
 
     none = jnp.zeros((len(start), scale.shape[1] - 1), start.dtype)

@@ -22,6 +22,7 @@ RESOLUTION = 0.02  # of a fit's slope: less curvature is harmless, and a smaller
 NEAR = 1.0  # log odds: a limit with more slack has no say in the region's size
 SHRINK, GROW = 0.6, 1.3  # the most in one round, so that the last round's runs still count
 STRIDE = 0.7  # of the way to a side, which a step may go
+MAKING_UP = 4.0  # strides further that reals may go, to make up for rounding an integer by one
 MATTERS = 3.0  # standard errors of a limit's slope, below which a push to a bound may be noise
 OTHER_CHOICES = 0.3  # the least share of points that draw a choice anew
 
