@@ -109,7 +109,7 @@ def efficient_frontier(key: int) -> dict:
     sample = portfolio.scenarios(1_000_000)
     rows = [
         {
-            "excess": 1 - float(result.fun) / best,
+            "excess": float(1 - result.fun / best),
             "feasible": bool(result.feasible),
             "truly_feasible": bool(portfolio.cvar(sample, np.asarray(result.x)) <= risk),
         }
@@ -119,7 +119,7 @@ def efficient_frontier(key: int) -> dict:
 
 
 PARTS = {name: Part(functools.partial(measure, name), keys=6) for name in THRESHOLDS}
-PARTS["portfolio"] = Part(efficient_frontier, keys=6)
+PARTS["portfolio"] = Part(efficient_frontier, keys=4)
 
 
 def report(stored: dict) -> str:

@@ -30,7 +30,8 @@ def frontier(results: Frontier, *, ax: Axes | None = None) -> Axes:
     ends = np.array([results[index].interval for index in shown], float).reshape(-1, 2)
     fun = [float(results[index].fun) for index in shown]
     (line,) = ax.plot(at[shown], fun, "o-", label="shown to be met")
-    ax.vlines(at[shown], *np.ma.masked_invalid(ends.T), line.get_color())
+    lower, upper = np.ma.masked_invalid(ends.T)
+    ax.vlines(at[shown], lower, upper, color=line.get_color())
     if not met.all():
         on_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": "crimson"}
         ax.plot(at[~met], 0 * at[~met], "X", label="not shown to be met", **on_axis)  # type: ignore[arg-type]

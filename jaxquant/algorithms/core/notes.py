@@ -54,7 +54,9 @@ def _near_miss(result: "Result") -> list[str]:
         return []
     gains = result.surface.sign * (np.asarray(result.fun) - np.asarray(tested.fun))
     gains = gains * ((np.asarray(tested.runs) > 0) & tested.within & ~np.asarray(tested.passed))
-    if not gains[best := int(np.argmax(np.nan_to_num(gains)))] > _NOTABLE_GAIN * abs(result.fun):
+    if not gains[best := int(np.argmax(np.nan_to_num(gains)))] > _NOTABLE_GAIN * abs(
+        float(result.fun)
+    ):
         return []
     decision = printing.decision_text(result.surface.labels, np.asarray(tested.x)[best])
     return [

@@ -49,7 +49,7 @@ def solve(
     def descend_and_round(start: tuple[Array, Array], held: Array) -> tuple[tuple, Array]:
         x = space.from_unit(relaxed := _descend(judge, space, region, *start, held))
         rounded = jnp.where(integer[None], jnp.floor(x + rounding), x)
-        # Unless the reals may go far enough to make up for it, rounding to the safe side always wins.
+        # Rounding to the safe side always wins, unless the reals may go far enough to make up.
         gap = jnp.max(abs(rounded - x) * ~choice[None], axis=1, keepdims=True)
         return (space.to_unit(rounded), 1 + tuning.MAKING_UP * gap), relaxed
 

@@ -127,7 +127,7 @@ def _make_runs(caller: Caller, bar: Bar, decisions: Mapping[str, object]) -> Non
 
 
 def _as_measures(given: object) -> list[Measure | Limit]:
-    measures = list(given) if isinstance(given, list | tuple) else [given]
+    measures: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
     if not measures or not all(isinstance(each, Measure | Limit) for each in measures):
         raise TypeError(
             "measures must be a list of measures or limits, such as [jq.Mean('cost'), "

@@ -61,10 +61,11 @@ def compared(
                 ends = np.where(open_ends | np.isnan(ends), [-np.inf, np.inf], ends)
                 value, base = (goal.sign * float(values[each, element]) for each in (index, 0))
                 lower, upper = goal.sign * intervals[index, element][:: goal.sign]
-                change = (value - base, *goal.sign * ends[:: goal.sign]) if index else (0.0,) * 3
+                change = value - base if index else 0.0
+                least, most = goal.sign * ends[:: goal.sign] if index else (0.0, 0.0)
                 verdict = bool(met[index, element]) if isinstance(measure, Limit) else None
                 label = _label(measure, goal, place)
-                rows.append(Row(name, label, value, lower, upper, *change, verdict))
+                rows.append(Row(name, label, value, lower, upper, change, least, most, verdict))
     measures = tuple(zip(wanted, (goal.length or 1 for goal in task.limits), strict=True))
     return Comparison(tuple(rows), measures, outputs.shape[1], confidence)
 
