@@ -248,6 +248,7 @@ def test_a_plan_that_was_run_often_and_found_good_is_tested_though_no_fit_sees_i
             for request in study.ask():
                 rng = np.random.default_rng(request.seed)
                 study.tell(request, needle(rng, request.x, request.n))
+        assert study.result().nit >= 7  # so many added runs do not settle the search at once
         return study.result().feasible and study.result().x.tolist() == [0.2]
 
     assert_usually(finds_it)
