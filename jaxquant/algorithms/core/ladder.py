@@ -26,9 +26,8 @@ _ROUNDINGS = 4
 # Of the chance of error that is left: what a ladder takes, so that the budget can still be raised.
 FIRST_LADDER, _LATER_LADDER = 0.8, 0.5
 _STAKE = 0.9  # of a ladder's chance of error; the rest is for a safer try
-# The first look has this part of the runs that a rung is expected to need, and this of its stake.
-_FIRST_RUNS, _FIRST_LOOK = 0.7, 0.2
-_DECAY = 1.2  # the power of the runs by which the stake dwindles: that expectation is rough
+_FIRST_LOOK = 0.2  # of a stake
+_DECAY = 1.2  # the power of the runs by which the rest dwindles; slowly, since plans are rough
 PLANNED_LOOK = 0.8  # about the share of a stake that a rung's last look can have
 _SMALLEST_ROUND = 32  # keeps many workers busy
 # A rung is left when its chance to pass falls below this: with an answer in hand, and without.
@@ -144,8 +143,7 @@ class Ladder(PyTree):
         has_room = (self.runs[-1] == 0) & (left >= fewest_runs(task, kinds, stake))
         fewest = jnp.minimum(self.first_look(task, kinds), left).astype(jnp.int32)
         rung = jnp.argmax(new)
-        runs = jnp.maximum((_FIRST_RUNS * planned[rung]).astype(jnp.int32), fewest)
-        first = _round(x[rung], runs, left)
+        first = _round(x[rung], jnp.maximum(planned[rung] // 2, fewest), left)
         # Until a rung has passed, the sizes of its looks must not depend on its own runs.
         again = jnp.where(self.passed.any(), left, self.runs[self.answer])
         climbs = ~self.begun | (new.any() & has_room)

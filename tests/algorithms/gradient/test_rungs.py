@@ -58,9 +58,9 @@ def optimized(ideal, key, first_rung=(np.nan,) * 3):
 
 
 def test_after_a_pass_the_answer_gets_cheaper_and_still_meets_the_limits():
-    found = [optimized(IDEAL, key) for key in KEYS]
-    assert sum(result.feasible for result, _ in found) >= 0.85 * len(KEYS)
-    assert sum(result.feasible and not meets_limits(result.x) for result, _ in found) <= 4
+    found = [optimized(IDEAL, key) for key in range(120)]  # about half of them save something
+    assert sum(result.feasible for result, _ in found) >= 0.85 * len(found)
+    assert sum(result.feasible and not meets_limits(result.x) for result, _ in found) <= 12
     savings = [
         np.sum((ladder.x[0] - IDEAL) ** 2 - (result.x - IDEAL) ** 2)
         for result, ladder in found

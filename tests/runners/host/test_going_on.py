@@ -201,6 +201,7 @@ def test_a_time_limit_ends_with_a_validated_answer_and_a_later_call_goes_on(cloc
     result = jq.minimize(clock.simulator, BOX, **TOY, timeout=timeout, checkpoint=path)
     assert result.success and result.validated and 0.8 * timeout < clock.now <= timeout
     assert result.nfev == clock.now and jq.Study.load(path).done
+    assert result.message == jq.Study.load(path).result().message == "The time ran out."
     assert_same(jq.Study.load(path).result().interval, result.interval)
     assert jq.minimize(clock.simulator, BOX, **TOY, checkpoint=path).nfev == 503 == clock.now
 

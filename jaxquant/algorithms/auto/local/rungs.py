@@ -44,7 +44,7 @@ def next_rung(task: Task, model: Model, trust: TrustRegion, state: State) -> Req
         better = (plan.cost < to_beat) & (plan.violation <= 0)
         better = (better | ~ladder.passed.any()) & ~ladder.tested(plan.x[None])[0]
         needed = jnp.clip(jnp.nan_to_num(margin.runs_needed(model, plan.slack)), 1, left)
-        return number + 1, plan.x, jnp.where(better, needed, 0).astype(jnp.int32)
+        return number + 1, plan.x, jnp.where(better, tuning.PATIENCE * needed, 0).astype(jnp.int32)
 
     first = jnp.minimum(ladder.passed.sum(dtype=jnp.int32), len(tuning.RUNGS) - 1)
     _, x, runs = lax.while_loop(

@@ -29,5 +29,6 @@ OTHER_CHOICES = 0.3  # the least share of points that draw a choice anew
 # The rungs, from safe to bold: the share of the fresh runs left, and the chance to pass with it.
 # The last is a long shot, for runs that would otherwise only sharpen the answer's estimates.
 RUNGS = (0.13, 0.92), (0.4, 0.65), (1.0, 0.5), (1.0, 0.2), (1.0, 0.05), (1.0, 0.001)
+PATIENCE = 1.4  # times the runs that a rung should need, so that its first look can already pass
 DOUBT = 0.5  # standard errors of the fits, kept at even odds: a step seeks out their errors
 LUCK = 2.5  # standard errors that a point's own runs are discounted by, since the best is chosen
