@@ -123,7 +123,6 @@ def test_a_settled_search_leaves_its_runs_to_the_test_unless_their_number_is_giv
     assert (given.history.nfev[:, -1] == 1_200).all()
 
 
-@pytest.mark.usefixtures("shipped_compiler")
 def test_staffing_with_a_limit_on_an_array():
     loads = np.array([0.8, 2, 3.5, 5, 7], np.float32)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxquant as jq
-from jaxquant.runners.host import deadline, optimize
+from jaxquant.runners.host import deadline, driver
 from jaxquant.runners.host.callers import chunks, serial
 from tests.chance import assert_usually
 from tests.external_simulators import many_runs, one_run
@@ -191,7 +191,7 @@ def clock(monkeypatch):
         monkeypatch.setattr(
             module, "time", types.SimpleNamespace(monotonic=read, perf_counter=read)
         )
-    for module in deadline, optimize:
+    for module in deadline, driver:
         monkeypatch.setattr(module, "monotonic", read)
     return clock
 
@@ -242,6 +242,19 @@ def test_auto_ends_in_time_with_a_limit_shown_to_hold(clock):
         return result.success and result.feasible and least <= result.fun < 1.25 * least
 
     assert_usually(shows_it)
+
+
+def test_the_targets_of_a_frontier_share_its_time(clock):
+    def day(rng, x):
+        return {"cost": x[0], "wait": clock.simulator.function(rng, x)}
+
+    problem = {"objective": jq.Mean("cost"), "method": "toy", "validation_runs": 300, "key": 0}
+    targets = [jq.Quantile("wait", 0.5) <= most for most in (5, 9)]
+    results = jq.frontier(
+        jq.external(day), BOX, **problem, targets=targets, budget=800, timeout=500
+    )
+    assert all(result.timed_out and 200 < result.nfev < 300 for result in results)
+    assert clock.now <= 500
 
 
 def test_a_slow_first_run_does_not_end_the_search(clock):
