@@ -74,8 +74,8 @@ def test_a_limit_that_no_point_meets_is_reported_with_the_most_promising_point()
 @pytest.mark.parametrize("threshold", [6, 12])
 @pytest.mark.usefixtures("shipped_compiler")
 def test_the_answer_is_at_the_edge_of_infinite_or_failed_runs(kind, threshold):
-    results = solve(kind, jq.Quantile("y", 0.95) <= threshold, 15)
-    assert_rate(lambda key: results.feasible[key] and results.x[key, 0] >= 5, 0.95, 15)
+    results = solve(kind, jq.Quantile("y", 0.95) <= threshold, 61)
+    assert_rate(lambda key: results.feasible[key] and results.x[key, 0] >= 5, 0.95, 61)
     assert np.median(results.fun) < 5.4
 
 
