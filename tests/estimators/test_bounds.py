@@ -65,7 +65,7 @@ def misses_of_upper_bounds():
 
 def test_the_upper_bounds_on_a_skewed_mean_and_cvar_miss_no_more_often_than_they_may():
     of_mean, of_cvar = misses_of_upper_bounds()
-    assert 0.03 < of_mean < 0.07 and 0.015 < of_cvar < 0.06
+    assert 0.03 < of_mean < 0.06 and 0.015 < of_cvar < 0.06
 
 
 def test_the_upper_bound_on_a_skewed_cvar_misses_about_as_often_as_it_may():
