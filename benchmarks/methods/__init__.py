@@ -89,6 +89,14 @@ METHODS = {
     "botorch-320": _peer(
         "BoTorch, 320 points", _BOTORCH, "L3 valley banana", _TORCH, choices.botorch_doubled
     ),
+    # BoTorch's ordinary loop, without the caps. The speed table times this loop.
+    "botorch-plain": _peer(
+        "BoTorch, one point at a time",
+        _BOTORCH,
+        "experiment2",
+        _TORCH,
+        choices.fixed(**choices.PLAIN_BOTORCH),
+    ),
     "optuna": _peer(
         "Optuna",
         _on_quantiles("bayesian.optuna_gp"),

@@ -9,6 +9,7 @@ from benchmarks.methods.estimates import safe_rank
 
 Choices = dict[str, list]
 MOST_CHEAP_POINTS = 5_000  # a Gaussian process gets far fewer, since its cost is in its points
+PLAIN_BOTORCH = {"replications": 50, "plain": True}  # one point and one fit at a time
 
 
 def fixed(**settings: object) -> Callable[[str, Case], Choices]:

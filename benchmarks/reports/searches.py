@@ -22,6 +22,7 @@ INDEPENDENT = "auto", "botorch", "optuna", "cma-es", "random", "botorch-mean"
 CONTESTS = {
     "independent noise": ((*INDEPENDENT, "optuna-tpe", "optuna-gp"), ("auto", *INDEPENDENT)),
     "twice BoTorch's cap": (("auto", "botorch", "botorch-320"), ("botorch-320",)),
+    "BoTorch's two loops": (("auto", "botorch", "botorch-plain"), ("botorch-plain",)),
     "gradients": (("gradient", "adam"), ("gradient", "adam")),
     "common random numbers": (("auto-crn", "cma-es-crn", "random-crn"), ("cma-es-crn",)),
 }

@@ -8,6 +8,9 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from benchmarks import records
 from benchmarks.experiments import Part
 from benchmarks.tables import markdown
 from benchmarks.timing import CORES, in_new_process
@@ -49,11 +52,21 @@ def report(figures: dict[str, Any]) -> str:
     """The rows whose measurements are all there."""
     header = ["work", "compiling", "time", "against", "its time", "speed ratio"]
     regrets = ["median regret", "its median regret"]
+    figures = _with_the_comparisons_keys(figures)
     whole = markdown("Whole optimizations:", header + regrets, *_optimizations(figures))
     parts = markdown("Parts:", header, *_quantiles(figures), *_kriging(figures))
     memory = markdown("Peak memory:", ["work", "compiling", "optimizing"], *_memory(figures))
     devices = " and ".join(dict.fromkeys(each["device"] for each in figures.values()))
     return "\n\n".join([f"Measured on {devices}.", whole, parts, memory])
+
+
+def _with_the_comparisons_keys(figures: dict[str, Any]) -> dict[str, Any]:
+    """Ten optimizations are enough to time BoTorch, but too few for its regret."""
+    regrets = records.column(records.read("experiment2", "botorch-plain"), "regret")
+    if not len(regrets) or (name := "botorch-experiment2") not in figures:
+        return figures
+    more = {"runs": len(regrets), "median_regret": np.median(regrets)}
+    return figures | {name: figures[name] | more}
 
 
 def _call(function: str, *arguments: Any) -> Any:

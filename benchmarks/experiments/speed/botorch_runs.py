@@ -9,8 +9,7 @@ from benchmarks import cases
 from benchmarks.methods import METHODS, choices
 from benchmarks.timing import CORES, on_every_core, timed
 
-# The ordinary loop, one point and one fit at a time. More points would only make it slower.
-PLAIN = {"replications": 50, "plain": True}
+PLAIN = choices.PLAIN_BOTORCH  # more points would only make it slower
 
 
 def run(name: str, settings: dict, number: int) -> float:
