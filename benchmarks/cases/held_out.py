@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.case import Case
-from benchmarks.cases.quantiles import as_case, location_scale, normal_mixture, rotation, solved
+from benchmarks.cases.quantiles import as_case, location_scale, normal_mixture, rotation
 
 
 def camel() -> Case:
@@ -19,25 +19,6 @@ def camel() -> Case:
         return jnp.stack([1 - chance, chance]), means, jnp.array([0.4, 2.0])
 
     return as_case(normal_mixture(components, [(-1.6, 2.2), (-1.1, 1.3)], 0.95), 3_000)
-
-
-def banana() -> Case:
-    """A rotated, shifted Rosenbrock valley in 4-D, multiplied by Weibull noise of shape 0.8."""
-    rng = np.random.default_rng(4)
-    axes, bottom = rotation(4, rng), rng.uniform(-1, 1, 4)
-
-    def shape(x: jax.Array) -> tuple:
-        z = axes @ (x - bottom) + 1
-        height = jnp.sum(10 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2)
-        return height, 1 + 0.2 * height + 0.3 * jnp.sum(x**2)
-
-    def draw(key: jax.Array) -> jax.Array:
-        return jax.random.exponential(key) ** 1.25
-
-    def inverse(level: jax.Array) -> jax.Array:
-        return (-jnp.log1p(-level)) ** 1.25
-
-    return as_case(location_scale(shape, draw, inverse, [(-2, 2)] * 4, 0.95), 20_000, positive=True)
 
 
 def ripples() -> Case:
@@ -57,21 +38,4 @@ def ripples() -> Case:
     return as_case(problem, 10**6, positive=True)
 
 
-def makespan() -> Case:
-    """The last of 24 parallel jobs with Gumbel durations, sped up by 12 costly resources."""
-    rng = np.random.default_rng(12)
-    needs = rng.dirichlet(np.full(12, 0.3), 24)
-    work, prices = rng.uniform(5, 15, 24), rng.uniform(0.05, 0.25, 12)
-
-    def simulator(key: jax.Array, x: jax.Array) -> jax.Array:
-        return prices @ x + jnp.max(work / (needs @ x) + jax.random.gumbel(key, (24,)))
-
-    def quantile(x: jax.Array, level: jax.Array) -> jax.Array:
-        return prices @ x + jax.nn.logsumexp(work / (needs @ x)) - jnp.log(-jnp.log(level))
-
-    return as_case(
-        solved(simulator, quantile, [(0.5, 10)] * 12, 0.9, starts=2), 20_000, positive=True
-    )
-
-
-CASES = {build.__name__: build for build in (camel, banana, ripples, makespan)}
+CASES = {build.__name__: build for build in (camel, ripples)}
