@@ -46,6 +46,7 @@ not_in_nav: |
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Recipes: recipes.md
   - Glossary: glossary.md
   - Your simulator:
       - Simulators: simulators.md

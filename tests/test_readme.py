@@ -1,5 +1,6 @@
 """The README's examples find their optima, and all pages' links lead somewhere."""
 
+import functools
 import re
 from pathlib import Path
 
@@ -8,52 +9,80 @@ import pytest
 from scipy import stats
 
 import jaxquant as jq
-from tests.chance import assert_rate, assert_usually
+from tests.chance import assert_usually
 
 ROOT = Path(__file__).parent.parent
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("benchmarks/*.md")])
 README = (ROOT / "README.md").read_text("utf-8")
-SAFEST, CHEAPEST, STOCKED = re.findall(r"```python\n(.*?)```", README, re.DOTALL)[:3]
-NEEDED = stats.gamma.ppf(0.95, 4, scale=25) / 8  # the workshop's machines times their speed
+STAFFING, QUANTILE, STEPS = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
+BEST_X = 0.6 + stats.norm.ppf(0.95) / 8
+# The middle of the box, its edge and the best on average all lie 0.19 or more from the best x.
+NEAR = 0.1
+DAYS, MOST_CALLS = 20_000, 100
 
 
-def result_of(example, key):
+def names_after(example, key):
     assert example.count("key=0") == 1
     exec(example.replace("key=0", f"key={key}"), names := {"jq": jq})
-    return names["result"]
+    return names
 
 
-def test_the_first_example_finds_the_optimum_that_it_names(background_compiler):
-    best = 0.6 + stats.norm.ppf(0.95) / 8
-    assert f"the best x is {best:.2f}" in SAFEST
-    # The middle of the box, its edge and the best on average all lie 0.19 or more away.
-    assert_usually(lambda key: abs(result_of(SAFEST, key).x[0] - best) < 0.1)
+@functools.cache
+def days():
+    """The arrivals and uncoached talks, as [call, day]. A call after the hour takes no time."""
+    rng = np.random.default_rng(0)
+    arrivals = rng.exponential(1, (MOST_CALLS, DAYS)).cumsum(axis=0)
+    talks = rng.exponential(4, arrivals.shape)
+    return np.where(arrivals < 60, arrivals, 1e6), np.where(arrivals < 60, talks, 0)
 
 
-def test_the_second_example_meets_its_limit(background_compiler):
-    def meets_it(key):
-        return (result := result_of(CHEAPEST, key)).feasible and np.prod(result.x) >= NEEDED
+def share_of_good_days(agents, coaching):
+    """Those on which nobody waits over five minutes, by a queue of this file's own."""
+    free_at, good, each = np.zeros((DAYS, agents)), np.ones(DAYS, bool), np.arange(DAYS)
+    for arrival, talk in zip(*days(), strict=True):
+        first = free_at.argmin(axis=1)
+        start = np.maximum(arrival, free_at[each, first])
+        free_at[each, first] = start + talk * (1 - coaching)
+        good &= start - arrival <= 5
+    return good.mean()
 
-    assert_usually(meets_it)
+
+def cost(agents, coaching):
+    return agents * (30 + 200 * coaching**2)
 
 
-def test_the_second_example_costs_little_more_than_it_must():
-    least = min(machines * (3 + (NEEDED / machines) ** 2) for machines in range(9, 21))
-    assert_rate(lambda key: result_of(CHEAPEST, key).fun < 1.15 * least, rate=0.98, keys=30)
+def test_no_plan_that_keeps_the_promise_costs_less_than_180():
+    # Six agents cost that much. Fewer fail even with all the coaching that 180 pays for.
+    for agents in range(2, 6):
+        assert share_of_good_days(agents, min(np.sqrt((180 / agents - 30) / 200), 0.4)) < 0.89
 
 
-def test_the_third_example_nearly_reaches_the_least_waste():
-    demand = np.random.default_rng(0).lognormal(np.log(100), 0.3, (4_000, 200))
+def test_the_staffing_example_keeps_its_promise_at_nearly_the_least_cost(background_compiler):
+    def is_good(agents, coaching):
+        # The share of good days has a standard error of 0.002.
+        return cost(agents, coaching) < 1.1 * 180 and share_of_good_days(agents, coaching) > 0.895
 
-    def cvar(stock):
-        return np.sort(np.maximum(stock - demand, 4 * (demand - stock)).sum(axis=1))[-200:].mean()
+    def finds_it(key):
+        result = names_after(STAFFING, key)["result"]
+        assert result.fun == pytest.approx(cost(**result.params))
+        return result.feasible and is_good(**result.params)
 
-    # The products are alike and the CVaR is convex, so the best stock is the same for all.
-    least = min(map(cvar, range(120, 150, 2)))
-    # One key will do: the excess is under 0.1%, and 8% in the middle of the box.
-    result = result_of(STOCKED, 0)
-    assert result.success and cvar(np.asarray(result.x)[None]) < 1.01 * least
-    assert result.fun == pytest.approx(least, rel=0.02)
+    assert '{"agents": jq.Integer(2, 14), "coaching": (0, 0.4)}' in STAFFING
+    assert not is_good(agents=8, coaching=0.2)  # the middle of that box
+    assert_usually(finds_it, rate=0.8)  # 36 of 40 keys do
+
+
+def test_the_quantile_example_finds_the_optimum_that_it_names():
+    assert f"the best x is {BEST_X:.2f}" in QUANTILE
+    assert_usually(lambda key: abs(names_after(QUANTILE, key)["result"].x[0] - BEST_X) < NEAR)
+
+
+def test_the_steps_end_near_the_same_optimum():
+    assert f"near {BEST_X:.2f}" in STEPS
+    exec(QUANTILE[: QUANTILE.index("result =")] + STEPS, names := {"jq": jq})
+    info = names["info"]
+    assert info.x.shape == (32, 1) and (info.nfev == 1_000).all()
+    assert abs(info.x.mean() - BEST_X) < NEAR
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
