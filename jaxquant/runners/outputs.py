@@ -1,6 +1,5 @@
 """What a simulator may return, as columns of float64."""
 
-import contextlib
 import difflib
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -205,8 +204,12 @@ def _as_array(name: str, values: Any) -> np.ndarray:
     """Where the entries are arrays, a missing one becomes a row of NaN."""
     is_list = isinstance(values, list | tuple)
     if not is_list or not any(isinstance(each, np.ma.MaskedArray) for each in values):
-        with contextlib.suppress(*[ValueError] * is_list):  # for rows of several lengths
+        try:
             array = np.asarray(values)
+        except ValueError:
+            if not is_list:  # a list may have rows of several lengths
+                raise
+        else:
             if array.dtype != object or array.ndim != 1 or not any(map(np.ndim, array)):
                 return array
     rows = [as_numbers(name, each) for each in values]

@@ -18,9 +18,8 @@ from jaxquant.algorithms.core.status import FAILURES, Status
 from jaxquant.runners.external import External
 from jaxquant.runners.failures import SimulationError, hand_over
 from jaxquant.runners.host.callers.caller import Caller
-from jaxquant.runners.host.callers.pool import PoolCaller
-from jaxquant.runners.host.callers.serial import SerialCaller
-from jaxquant.runners.host.callers.traced import Batch, TracedCaller
+from jaxquant.runners.host.callers.choice import caller_for
+from jaxquant.runners.host.callers.traced import Batch
 from jaxquant.runners.host.checkpoint.saving import Saver
 from jaxquant.runners.host.deadline import Deadline
 from jaxquant.runners.host.engine.experiment import Experiment
@@ -94,20 +93,15 @@ class Driver(NamedTuple):
 def _caller(
     simulator: JaxSimulator | External, experiment: Experiment, path: Path | None
 ) -> Caller:
-    task, record, settings = experiment.task, experiment.record, experiment.settings
-    if isinstance(simulator, External):
-        settings.refuse_gradients("an external simulator")
-        kind = SerialCaller if simulator.executor is None else PoolCaller
-        return kind(simulator, task, settings.key, record)
-    experiment.points.polish = None  # it gets the very points that `run` would give it
-    caller: TracedCaller
-    if settings.uses_gradients:
-        caller = GradientCaller(simulator, experiment)
+    replayer = experiment.replayer
+    if experiment.settings.uses_gradients:
+        caller: Caller = GradientCaller(simulator, experiment)
     else:
-        algorithm = experiment.replayer.algorithm
-        runs = min(algorithm.round_runs, MOST_BATCHED)
-        batch = Batch(experiment.replayer.rows, runs, compiler_options(algorithm))
-        caller = TracedCaller(simulator, task, settings.random_key(), record, batch)
+        runs = min(replayer.algorithm.round_runs, MOST_BATCHED)
+        batch = Batch(replayer.rows, runs, compiler_options(replayer.algorithm))
+        caller = caller_for(simulator, experiment.task, replayer.key, experiment.record, batch)
+    if not isinstance(simulator, External):
+        experiment.points.polish = None  # it gets the very points that `run` would give it
     experiment.adopt_lengths()
     experiment.require_evidence(caller.bools)
     if path is not None:

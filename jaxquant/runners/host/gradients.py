@@ -1,4 +1,7 @@
-"""The caller for a method that uses gradients: only its state says which runs to differentiate."""
+"""The gradient method on the host: its caller, and the error for all that it cannot serve.
+
+It needs a caller of its own, since only its state says which runs to differentiate.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,16 +15,26 @@ from jaxquant.algorithms.core.compiling import program
 from jaxquant.algorithms.core.requests import Requests
 from jaxquant.algorithms.core.state import State
 from jaxquant.runners.compiled.simulation import differentiate, simulate
+from jaxquant.runners.external import External
 from jaxquant.runners.host.callers.traced import Batch, TracedCaller
 from jaxquant.runners.host.engine.experiment import Experiment
 from jaxquant.runners.host.record.entries import Part
 from jaxquant.runners.outputs import Columns
 
 
+def needs_jax(what: str) -> TypeError:
+    return TypeError(
+        f"method='gradient' differentiates the simulator, so it cannot serve {what}: "
+        "pass a JAX function to minimize, or use method='auto'"
+    )
+
+
 class GradientCaller(TracedCaller):
     """Makes each round whole, and enters each request's gradient beside its outputs."""
 
-    def __init__(self, simulator: JaxSimulator, experiment: Experiment) -> None:
+    def __init__(self, simulator: JaxSimulator | External, experiment: Experiment) -> None:
+        if isinstance(simulator, External):
+            raise needs_jax("an external simulator")
         replayer, self.experiment = experiment.replayer, experiment
         experiment.task.space.labels.require_resolved()
         batch = Batch(replayer.rows, replayer.algorithm.round_runs, {})

@@ -16,6 +16,7 @@ from jaxquant.runners.failures import failure
 from jaxquant.runners.host.checkpoint import saving
 from jaxquant.runners.host.checkpoint.format import read
 from jaxquant.runners.host.engine.experiment import Experiment
+from jaxquant.runners.host.gradients import needs_jax
 from jaxquant.runners.host.record.entries import Entry
 from jaxquant.runners.host.record.settings import FUNCTION, Settings, as_plain_bounds
 from jaxquant.runners.host.record.table import runs_at, runs_in, table_of
@@ -96,7 +97,7 @@ class Study:
         options |= {"subject_to": subject_to, "confidence": confidence, "constraint": constraint}
         options |= {"validation_runs": validation_runs, "on_failure": on_failure}
         settings = Settings.of(method, bounds, key, options | {"direction": direction})
-        settings.refuse_gradients("a Study")
+        _require_open(settings)
         self._experiment = Experiment.new(settings)
 
     @property
@@ -111,8 +112,8 @@ class Study:
             more: return new requests only, chosen in view of those that are out. There are none
                 when the budget is all handed out, or validation has to wait for those.
         """
+        _require_open(self._experiment.settings)
         experiment = self._current()
-        experiment.settings.refuse_gradients("a Study")
         if as_flag("more", more):
             experiment.require_asynchronous("more=True")
         new = experiment.ask(more)
@@ -152,8 +153,8 @@ class Study:
         out with a warning. Equal points are pooled. An array has its elements on a further, last
         axis.
         """
+        _require_open(self._experiment.settings)
         experiment, task = self._current(), self._experiment.task
-        experiment.settings.refuse_gradients("a Study")
         if experiment.replayer.algorithm.shares_randomness:
             raise ValueError("add cannot be used with crn: your runs lack its random numbers")
         bounds, catalog = experiment.points.bounds, experiment.record.catalog
@@ -284,6 +285,12 @@ class Study:
                 "changed. If you ran another point, add its runs and abandon the request. If the "
                 "simulator only wrote to x, give it a copy, and get the request again from ask."
             )
+
+
+def _require_open(settings: Settings) -> None:
+    """The gradient method's study, from a checkpoint or an error, can only be read and saved."""
+    if settings.uses_gradients:
+        raise needs_jax("a Study")
 
 
 def _with_bounds(saved: Settings, bounds: SpaceLike | None, path: Path) -> Settings:

@@ -3,6 +3,7 @@
 import abc
 import collections
 from collections.abc import Iterable
+from pathlib import Path
 
 from jaxquant.runners.host.record.entries import Entry, Part, Record
 from jaxquant.task.task import Task
@@ -57,6 +58,9 @@ class Caller(abc.ABC):
 
     def warm_up(self) -> None:  # noqa: B027
         """Compile, so that the first round's time is that of its runs."""
+
+    def check_record(self, path: Path) -> None:  # noqa: B027
+        """Refuse a checkpoint of another simulator, where that costs no run of the user's."""
 
     def withdraw(self) -> list[Entry]:
         """Take back the requests of the search that have not begun."""

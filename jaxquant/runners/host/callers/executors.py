@@ -55,7 +55,8 @@ def is_death(error: BaseException) -> bool:
 def successor(pool: Executor) -> Executor | None:
     """A new pool of processes for one of Python's or loky's, which break when a worker dies.
 
-    It must have the old one's initializer and start method, or its runs might all fail.
+    It must have the old one's initializer and start method, or its runs might all fail. Neither
+    library can restart a pool or tell its arguments, but both keep each as `_<its name>`.
     """
     kinds = (each for each in type(pool).__mro__ if each.__module__.endswith(_POOLS))
     if (kind := next(kinds, None)) is None or not {"_initializer", "_initargs"} <= set(vars(pool)):

@@ -24,9 +24,8 @@ from jaxquant.algorithms.core.requests import SHARED
 from jaxquant.runners.external import External
 from jaxquant.runners.failures import SimulationError
 from jaxquant.runners.host.callers.caller import Caller
-from jaxquant.runners.host.callers.pool import PoolCaller
-from jaxquant.runners.host.callers.serial import SerialCaller
-from jaxquant.runners.host.callers.traced import Batch, TracedCaller
+from jaxquant.runners.host.callers.choice import caller_for
+from jaxquant.runners.host.callers.traced import Batch
 from jaxquant.runners.host.comparing.comparison import Comparison
 from jaxquant.runners.host.comparing.statistics import compared, goal_of
 from jaxquant.runners.host.record.entries import Entry, Record
@@ -37,10 +36,8 @@ from jaxquant.task.space import as_space
 from jaxquant.task.task import Task, make_task
 
 _OWN_NUMBERS = 2  # folded into the key, so that no run is one of an optimization with that key
-_REQUESTS, _FEWEST_A_REQUEST = (
-    16,
-    32,
-)  # for each decision, so that workers share a batched simulator
+_REQUESTS = 16  # for each decision, so that workers share a batched simulator
+_FEWEST_A_REQUEST = 32
 _MOST_BATCHED = 2**14  # runs of a JAX simulator in one call
 
 
@@ -95,16 +92,14 @@ def compare(
     words, record = np.asarray(jax.random.key_data(key)).tolist(), Record()
     record.entries = _requests(len(plans), runs)
     record.address(record.entries, words, stored=False)
-    values = names if isinstance(simulator, External) else range(len(names))
-    task = _task(Choice(values), wanted, runs, confidence, on_failure)
-    caller: Caller
     if isinstance(simulator, External):
         at = functools.partial(_at, simulator.function, dict(zip(names, plans, strict=True)))
-        kind = SerialCaller if simulator.executor is None else PoolCaller
-        caller = kind(dataclasses.replace(simulator, function=at), task, words, record)
+        simulator, decision = dataclasses.replace(simulator, function=at), Choice(names)
     else:
-        batch = Batch(_REQUESTS, min(task.room, _MOST_BATCHED), {})
-        caller = TracedCaller(_by_index(simulator, plans), task, key, record, batch)
+        simulator, decision = _by_index(simulator, plans), Choice(range(len(names)))
+    task = _task(decision, wanted, runs, confidence, on_failure)
+    batch = Batch(_REQUESTS, min(task.room, _MOST_BATCHED), {})
+    caller = caller_for(simulator, task, key, record, batch)
     with Bar(progress, runs * len(plans)) as bar, caller:
         _make_runs(caller, bar, decisions)
     record.bools = caller.bools
@@ -116,7 +111,6 @@ def _make_runs(caller: Caller, bar: Bar, decisions: Mapping[str, object]) -> Non
     try:
         while caller.busy:
             before = caller.runs
-            caller.send()
             caller.advance()
             bar.add(caller.runs - before)
     except SimulationError as error:
@@ -152,7 +146,7 @@ def _requests(decisions: int, runs: int) -> list[Entry]:
     size = max(-(-runs // _REQUESTS), _FEWEST_A_REQUEST)
     stretches = [(min(size, runs - start), start) for start in range(0, runs, size)]
     return [
-        Entry(np.array([index], float), n, start, SHARED, -1, np.zeros(n, bool))
+        Entry.blank(np.array([index], float), n, start, SHARED)
         for n, start in stretches
         for index in range(decisions)
     ]

@@ -15,7 +15,7 @@ from jaxquant.estimators.differences import quantile_difference_ends
 from jaxquant.estimators.order import rank
 from jaxquant.estimators.risk import excess_over
 from jaxquant.runners.host.comparing.comparison import Comparison, Row
-from jaxquant.runners.host.record.entries import Record, joined
+from jaxquant.runners.host.record.entries import Record, as_matrix
 from jaxquant.task.elements import Elements
 from jaxquant.task.goal import Goal
 from jaxquant.task.measures import Limit, Measure
@@ -42,29 +42,29 @@ def compared(
     error = (1 - confidence) / 2
     with jax.enable_x64(True):
         task = _with_measures(task, wanted, record)
-        outputs = np.stack([_table(task, record, index) for index in range(len(names))])
+        runs = [[e.whole() for e in record.entries if e.x[0] == i] for i in range(len(names))]
+        outputs = np.stack([as_matrix(parts, task) for parts in runs])
         found = jax.device_get(_summarize(task, outputs, record.bool_mask(task), error))
     values, intervals, met, differences, ranks = found
     rows = []
     for index, name in enumerate(names):
-        for measure, goal, elements in zip(wanted, task.limits, task.element_slices, strict=True):
+        limits = zip(wanted, task.limits, task.element_slices, ranks, strict=True)
+        for measure, goal, elements, own_rank in limits:
             for place, element in enumerate(range(elements.start, elements.stop)):
-                ends = differences[index, element]
-                if goal.risk == "var":
-                    pair = goal.sign * outputs[[0, index], :, goal.column + place]
-                    first, second = np.where(np.isnan(pair), np.inf, pair)
-                    ends = quantile_difference_ends(first, second, int(ranks[element]), error, rng)
-                # A side on which either decision's runs cannot bound the measure stays open.
-                open_ends = np.isinf(intervals[index, element]) | np.isinf(
-                    intervals[0, element, ::-1]
-                )
-                ends = np.where(open_ends | np.isnan(ends), [-np.inf, np.inf], ends)
                 value, base = (goal.sign * float(values[each, element]) for each in (index, 0))
-                lower, upper = goal.sign * intervals[index, element][:: goal.sign]
-                change = value - base if index else 0.0
-                least, most = goal.sign * ends[:: goal.sign] if index else (0.0, 0.0)
+                interval = _as_outputs(intervals[index, element], goal)
+                of_base = _as_outputs(intervals[0, element], goal)
+                ends = _as_outputs(differences[index, element], goal)
+                if goal.risk == "var":
+                    pair = outputs[[0, index], :, goal.column + place]
+                    first, second = np.where(np.isnan(pair), goal.sign * np.inf, pair)
+                    ends = quantile_difference_ends(first, second, int(own_rank), error, rng)
+                # A side on which either decision's runs cannot bound the measure stays open.
+                is_open = np.isinf(interval) | np.isinf(of_base[::-1]) | np.isnan(ends)
+                ends = np.where(is_open, [-np.inf, np.inf], ends)
+                change, (least, most) = (value - base, ends) if index else (0.0, (0.0, 0.0))
                 verdict = bool(met[index, element]) if isinstance(measure, Limit) else None
-                label = _label(measure, goal, place)
+                label, (lower, upper) = _label(measure, goal, place), interval
                 rows.append(Row(name, label, value, lower, upper, change, least, most, verdict))
     measures = tuple(zip(wanted, (goal.length or 1 for goal in task.limits), strict=True))
     return Comparison(tuple(rows), measures, outputs.shape[1], confidence)
@@ -89,10 +89,9 @@ def _with_measures(task: Task, wanted: Sequence[Measure | Limit], record: Record
     )
 
 
-def _table(task: Task, record: Record, decision: int) -> Float[np.ndarray, "runs outputs"]:
-    parts = [entry.whole() for entry in record.entries if entry.x[0] == decision]
-    columns = zip(task.outputs, task.lengths, strict=True)
-    return np.column_stack([joined(parts, name, length) for name, length in columns])
+def _as_outputs(ends: Float[np.ndarray, "2"], goal: Goal) -> Float[np.ndarray, "2"]:
+    """An interval of losses, in the output's units."""
+    return goal.sign * ends[:: goal.sign]
 
 
 @jax.jit
@@ -102,7 +101,7 @@ def _summarize(
     bools: Bool[Array, " outputs"],
     error: Float[Array, ""],
 ) -> tuple[Array, ...]:
-    """As losses: values, intervals, verdicts, the differences' ends, and the quantiles' ranks."""
+    """As losses: values, intervals, verdicts, and the differences' ends. Then each level's rank."""
     decisions, runs, _ = outputs.shape
     n, every = jnp.full(decisions, runs, jnp.int32), jnp.ones(runs, bool)
     told = Round(Requests(n, n, 0 * n), outputs.reshape(decisions * runs, -1), None, bools)
@@ -117,11 +116,8 @@ def _summarize(
         judged = evidence.bounds(task, kinds), evidence.met(task, kinds)
         return evidence.limits.value, *judged, jax.lax.map(difference, elements)
 
-    level = jnp.nan_to_num(jnp.where(elements.sign > 0, elements.level, 1 - elements.level))
-    own_rank = rank(level, jnp.int32(runs))
-    return *jax.lax.map(summarize, outputs), jnp.where(
-        elements.sign > 0, own_rank, runs + 1 - own_rank
-    )
+    levels = jnp.nan_to_num(jnp.array([goal.level for goal in task.limits]))
+    return *jax.lax.map(summarize, outputs), rank(levels, runs)
 
 
 def _terms(element: Elements, outputs: Array, kinds: Kinds) -> Float[Array, " runs"]:

@@ -125,7 +125,7 @@ class Experiment:
 
     def abandon(self, entries: Sequence[Entry]) -> None:
         """Validation runs are asked for again, with other random numbers."""
-        again = [_blank(e.x, e.n, 0, VALIDATION, e.row) for e in entries if e.validates]
+        again = [Entry.blank(e.x, e.n, 0, VALIDATION, e.row) for e in entries if e.validates]
         self.record.address(again, self.settings.key, stored=True)
         self.record.entries += again
         for entry in entries:
@@ -235,13 +235,9 @@ class Experiment:
     def _entries(self, requests: Requests) -> list[Entry]:
         rows = np.flatnonzero(requests.n)
         x = self.points.decode(np.asarray(requests.x)[rows], polish=True)
-        numbers: Any = np.stack([requests.n, requests.start, requests.stream], axis=1)[rows]
-        return [
-            _blank(point, n, start, stream, row)
-            for point, (n, start, stream), row in zip(
-                x, numbers.tolist(), rows.tolist(), strict=True
-            )
-        ]
+        columns: Any = requests.n, requests.start, requests.stream, np.arange(len(requests.n))
+        numbers = np.column_stack(columns)[rows].tolist()
+        return [Entry.blank(point, *own) for point, own in zip(x, numbers, strict=True)]
 
     def _fitting(self, entries: list[Entry]) -> list[Entry]:
         """Those that the store has room for, once the requests that are out have come back."""
@@ -278,7 +274,3 @@ class Experiment:
         if (new.sizes, new.task.room) != (old.sizes, old.task.room):
             self.replayer = Replayer(new, self.settings, self.points)
             self._position, self._cache = None, {}
-
-
-def _blank(x: np.ndarray, n: int, start: int, stream: int, row: int) -> Entry:
-    return Entry(x, n, start, stream, -1, np.zeros(n, bool), row=row)

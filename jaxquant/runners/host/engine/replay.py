@@ -26,8 +26,16 @@ from jaxquant.algorithms.core.requests import (
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.core.state import State
 from jaxquant.runners.host.engine import programs
-from jaxquant.runners.host.engine.units import Points, Units, in_users_units, units_at
-from jaxquant.runners.host.record.entries import Entry, Part, Record, as_requests, in_pieces, joined
+from jaxquant.runners.host.engine.units import Points, Units, freedom, in_users_units, units_at
+from jaxquant.runners.host.record.entries import (
+    Entry,
+    Part,
+    Record,
+    as_matrix,
+    as_requests,
+    in_pieces,
+    joined,
+)
 from jaxquant.runners.host.record.settings import Settings
 from jaxquant.task.labels import Labels
 
@@ -50,7 +58,7 @@ class Replayer:
     def __init__(self, algorithm: Algorithm, settings: Settings, points: Points) -> None:
         self.algorithm, self.points, self.key = algorithm, points, settings.random_key()
         self._limits = settings.options.get("subject_to", ())
-        self._shifts, self._scales = settings.may_shift, settings.may_scale
+        self._shifts, self._scales = freedom(settings)
         # An algorithm without a store learns only whole rounds, and knows requests by their rows.
         self.stores_runs = bool(algorithm.sizes.points)
 
@@ -194,18 +202,12 @@ class Replayer:
         if kind < 0:
             requests.stream[:] = kind  # type: ignore[index]
         outputs = np.zeros((self.algorithm.round_runs, task.columns), task.dtype)
-        values = self._table(parts)
+        values = as_matrix(parts, task)
         outputs[: len(values)] = units_at(units, slice(None)).encode(values, task.dtype)
         values, runs = np.zeros_like(requests.x), np.zeros_like(requests.n)
         for entry in (part.entry for part in parts if part.entry.gradient is not None):
             values[entry.row], runs[entry.row] = entry.gradient, entry.differentiated
         return requests, outputs, Gradients(values, runs)
-
-    def _table(self, parts: Sequence[Part]) -> np.ndarray:
-        """The outputs that the measures take, with a row for each run."""
-        task = self.algorithm.task
-        outputs = zip(task.outputs, task.lengths, strict=True)
-        return np.column_stack([joined(parts, name, length) for name, length in outputs])
 
     def _out(self, entries: Sequence[Entry]) -> Requests:
         """The first row also carries the runs of those not shown, which count for the budget."""
@@ -231,7 +233,8 @@ class Replayer:
 
     def _revised(self, units: Sequence[Units], parts: Sequence[Part]) -> tuple[Units, ...]:
         """Each column's units suit the first measure that takes it."""
-        task, table, revised = self.algorithm.task, self._table(parts), {}
+        task, revised = self.algorithm.task, {}
+        table = as_matrix(parts, task)
         thresholds = [[None], *(each.ravel().tolist() for each in self.thresholds)]
         for goal, of_goal in zip(task.goals, thresholds, strict=True):
             for column, threshold in enumerate(of_goal, goal.column):

@@ -56,6 +56,16 @@ class Units(NamedTuple):
         return self.offset + self.scale * np.asarray(values, float)
 
 
+def freedom(settings: Settings) -> tuple[bool, bool]:
+    """Whether the method may be told shifted outputs, and whether it may be told scaled ones."""
+    if settings.uses_gradients:  # which are those of the raw outputs
+        return False, False
+    if settings.options.get("warp") is not None:  # a logarithm turns a scale into a shift
+        return False, True
+    # A tolerance is a variance in the user's units.
+    return True, not isinstance(settings.options.get("tolerance"), float | int)
+
+
 def units_at(units: Sequence[Units], place: int | slice) -> Units:
     """The units of one column, or those of several as arrays that broadcast along a last axis."""
     return Units(*np.transpose(units[place]))

@@ -34,6 +34,11 @@ class Entry:
     gradient: Float[np.ndarray, " d"] | None = None
     differentiated: int = 0  # further runs, which the gradient took
 
+    @staticmethod
+    def blank(x: np.ndarray, n: int, start: int, stream: int, row: int = 0) -> "Entry":
+        """A new request, which gets its seed from `Record.address`."""
+        return Entry(x, n, start, stream, -1, np.zeros(n, bool), row=row)
+
     @property
     def out(self) -> bool:
         return not self.abandoned and not self.finished.all()
@@ -241,6 +246,12 @@ def distinct_points(entries: Iterable[Entry]) -> set[bytes]:
 def joined(parts: Sequence[Part], name: str | None, length: int | None) -> np.ndarray:
     """An output's values in all the parts."""
     return np.concatenate([blank(0, length), *(part.column(name, length) for part in parts)])
+
+
+def as_matrix(parts: Sequence[Part], task: Task) -> Float[np.ndarray, "runs outputs"]:
+    """The outputs that the measures take, with a row for each run."""
+    outputs = zip(task.outputs, task.lengths, strict=True)
+    return np.column_stack([joined(parts, name, length) for name, length in outputs])
 
 
 def first_seed(key_words: Sequence[int], stream: int) -> int:

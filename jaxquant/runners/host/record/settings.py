@@ -65,26 +65,8 @@ class Settings:
         return self.method == "gradient"
 
     @property
-    def may_shift(self) -> bool:
-        """Whether the method may be told shifted outputs: no logarithm, and no raw gradient."""
-        return self.options.get("warp") is None and not self.uses_gradients
-
-    @property
-    def may_scale(self) -> bool:
-        """Whether it may be told scaled ones. A tolerance is a variance in the user's units."""
-        has_units = self.may_shift and isinstance(self.options.get("tolerance"), float | int)
-        return not has_units and not self.uses_gradients
-
-    @property
     def parameters(self) -> Parameters:
         return as_parameters(self.bounds, self.options.get("integer"), finite=False)
-
-    def refuse_gradients(self, what: str) -> None:
-        if self.uses_gradients:
-            raise TypeError(
-                f"method='gradient' differentiates the simulator, so it cannot serve {what}: "
-                "pass a JAX function to minimize, or use method='auto'"
-            )
 
     def replace(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)
