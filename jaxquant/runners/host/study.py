@@ -159,9 +159,9 @@ class Study:
             raise ValueError("add cannot be used with crn: your runs lack its random numbers")
         bounds, catalog = experiment.points.bounds, experiment.record.catalog
         if outputs is None:
-            points, columns = runs_in(x, task, bounds)
+            points, (columns, bools) = runs_in(x, task, bounds)
         else:
-            points, columns = runs_at(x, outputs, task, bounds, catalog)
+            points, (columns, bools) = runs_at(x, outputs, task, bounds, catalog)
         failed = failed_runs(columns, len(points), task.outputs)
         if task.on_failure == "raise" and failed.any():
             where = task.space.labels.describe(points[failed][0])
@@ -170,7 +170,7 @@ class Study:
                 "pass on_failure='worst' to count such runs as the worst loss"
             )
         if len(points):
-            experiment.add(points, columns)
+            experiment.add(points, columns, bools)
 
     def result(self) -> Result:
         """The outcome of all runs told so far, in float64."""

@@ -67,3 +67,19 @@ def test_a_limit_on_a_mean_is_not_shown_by_a_handful_of_runs():
             study.tell(request, {"cost": request.x[0], "wait": np.linspace(0, 0.1, request.n)})
     result = study.result()
     assert result.validated and result.status == jq.Status.LIMIT_UNPROVEN
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_added_bools_count_as_bools(path, as_table):
+    def add_to(study):
+        outputs = {"cost": np.zeros(3), "late": np.zeros(3, bool)}
+        study.add(*([outputs | {"x0": np.full(3, 0.5)}] if as_table else [[0.5], outputs]))
+
+    add_to(study := jq.Study([(0, 1)], budget=300, validation_runs=100, key=0, **GOALS))
+    study.save(path)
+    assert header(path)["bools"] == ["late"]
+    rare = GOALS | {"subject_to": [jq.Mean("late") <= 0.001]}
+    study = jq.Study([(0, 1)], budget=300, validation_runs=100, key=0, **rare)
+    with pytest.raises(ValueError, match="at least 2995"):
+        add_to(study)
+    assert not len(study.table()["stage"])

@@ -139,16 +139,19 @@ class Experiment:
         record.catalog = catalog
         entry.refill(columns)
 
-    def add(self, x: np.ndarray, outputs: Columns) -> None:
+    def add(
+        self, x: np.ndarray, outputs: Columns, bools: frozenset[str | None] = frozenset()
+    ) -> None:
         """Take the user's own runs, or raise and change nothing."""
         record = self.record
         catalog, outputs = record.catalog.admit(outputs, self.task, patient=False)
+        self._check_evidence(bools)
         entries = added_entries(x, outputs)
         self._replan(
             dataclasses.replace(record, entries=record.entries + entries), self.settings.budget
         )
         self._note(entries)
-        record.catalog = catalog
+        record.catalog, record.bools = catalog, record.bools | bools
         indices = range(len(record.entries), len(record.entries) + len(entries))
         record.entries += entries
         record.tells.append(tuple(indices))
@@ -177,8 +180,7 @@ class Experiment:
 
     def require_evidence(self, bools: frozenset[str | None]) -> None:
         """Record that these outputs are bools, unless the budget cannot show their limits."""
-        if self.task.limits and bools - self.record.bools and not self.record.timed_out:
-            require_evidence(self.task, {None} if self.task.outputs == (None,) else bools)
+        self._check_evidence(bools)
         self.record.bools |= bools
 
     def require_asynchronous(self, argument: str) -> None:
@@ -205,6 +207,10 @@ class Experiment:
         position = self._position
         cache = self._cache if position is None else state_cache.pack(position)
         return Contents(self.settings, self.record, cache, earlier=self._earlier)
+
+    def _check_evidence(self, bools: frozenset[str | None]) -> None:
+        if self.task.limits and bools - self.record.bools and not self.record.timed_out:
+            require_evidence(self.task, {None} if self.task.outputs == (None,) else bools)
 
     def _untold(self) -> list[Entry]:
         return [self.record.entries[index] for index in self.record.untold()]

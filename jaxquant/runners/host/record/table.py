@@ -14,6 +14,7 @@ from jaxquant.runners.host.record.catalog import Catalog
 from jaxquant.runners.host.record.entries import Entry, Record
 from jaxquant.runners.outputs import (
     Columns,
+    Outputs,
     as_numbers,
     blank,
     check_names,
@@ -51,7 +52,7 @@ def table_of(record: Record, task: Task) -> dict[str, np.ndarray]:
     return table
 
 
-def runs_in(table: Any, task: Task, bounds: Bounds) -> tuple[Float[np.ndarray, "runs d"], Columns]:
+def runs_in(table: Any, task: Task, bounds: Bounds) -> tuple[Float[np.ndarray, "runs d"], Outputs]:
     """The points and outputs of the rows that lie in the task's space."""
     if (named := as_named(table)) is None:
         raise TypeError(f"add takes points and their outputs, or one table, got {table!r:.200}")
@@ -63,7 +64,7 @@ def runs_in(table: Any, task: Task, bounds: Bounds) -> tuple[Float[np.ndarray, "
             f"of {parameters}, and the outputs"
         )
     coordinates = [_coordinate(name, columns.pop(name), labels) for name in parameters]
-    outputs = _outputs_in(columns, parameters, task.outputs)
+    outputs, bools = _outputs_in(columns, parameters, task.outputs)
     shapes = [*map(np.shape, coordinates), *(values.shape[:1] for values in outputs.values())]
     if len(set(shapes)) > 1:
         raise ValueError("the columns of the table must have one length")
@@ -74,18 +75,19 @@ def runs_in(table: Any, task: Task, bounds: Bounds) -> tuple[Float[np.ndarray, "
             "or the constraint, or between integers or steps, and are left out",
             stacklevel=3,
         )
-    return x[inside], {name: np.atleast_1d(values)[inside] for name, values in outputs.items()}
+    outputs = {name: np.atleast_1d(values)[inside] for name, values in outputs.items()}
+    return x[inside], Outputs(outputs, bools)
 
 
 def runs_at(
     x: Any, outputs: Any, task: Task, bounds: Bounds, catalog: Catalog
-) -> tuple[np.ndarray, Columns]:
+) -> tuple[np.ndarray, Outputs]:
     """A point for each run, from points with an output or a row of outputs each."""
     space = task.space
     # In a plain box, a run between the integers can still inform the model.
     checked = (space if space.labels.names else space.replace(integer=None)).points("x", x)
     rows = np.clip(space.labels.encode(x).reshape(checked.shape), *bounds.T)
-    given = converted(named_parts(outputs, task.outputs), task.outputs).columns
+    given, bools = converted(named_parts(outputs, task.outputs), task.outputs)
     check_names(given, task.outputs)
     columns = {name: np.atleast_1d(values) for name, values in given.items()}
     arrays = _arrays_among(columns, task, catalog, len(rows))
@@ -108,7 +110,7 @@ def runs_at(
         else np.broadcast_to(values, shape).ravel()
         for name, values in columns.items()
     }
-    return np.repeat(rows, np.prod(shape) // len(rows), axis=0), columns
+    return np.repeat(rows, np.prod(shape) // len(rows), axis=0), Outputs(columns, bools)
 
 
 def _arrays_among(columns: Columns, task: Task, catalog: Catalog, points: int) -> set[str | None]:
@@ -159,17 +161,18 @@ def _coordinate(name: str, column: Any, labels: Labels) -> Float[np.ndarray, "..
 
 def _outputs_in(
     columns: dict[Any, Any], parameters: Sequence[str], wanted: Sequence[str | None]
-) -> Columns:
+) -> Outputs:
     if wanted == (None,) and UNNAMED in columns:
-        return {None: _by_run(None, as_numbers(f"the column {UNNAMED!r}", columns[UNNAMED]))}
+        given, bools = converted({None: columns[UNNAMED]}, wanted)
+        return Outputs({None: _by_run(None, given[None])}, bools)
     names = {_heading(name, parameters): name for name in parameters}
     parts = {names.get(heading, heading): values for heading, values in columns.items()}
-    given = converted({n: parts[n] for n in parts if n != STAGE or n in wanted}, wanted).columns
+    given, bools = converted({n: parts[n] for n in parts if n != STAGE or n in wanted}, wanted)
     outputs = {name: _by_run(name, values) for name, values in given.items()}
     if not outputs:
         raise ValueError(f"the table has no column of outputs beside {list(parameters)}")
     check_names(outputs, wanted)
-    return outputs
+    return Outputs(outputs, bools)
 
 
 def _inside(
