@@ -83,3 +83,22 @@ def test_added_bools_count_as_bools(path, as_table):
     with pytest.raises(ValueError, match="at least 2995"):
         add_to(study)
     assert not len(study.table()["stage"])
+
+
+@pytest.mark.parametrize(("most", "is_met"), [(0.19, True), (0.187, False)])
+def test_a_file_of_release_0_2_keeps_the_verdict_of_its_whole_chance_of_error(path, most, is_met):
+    assert 0.04 < stats.binom.cdf(6, 60, 0.19) < 0.05 < stats.binom.cdf(6, 60, 0.187)
+    goals = GOALS | {"subject_to": [jq.Mean("late") <= most]}
+    study = jq.Study([(0, 1)], budget=300, validation_runs=60, key=0, **goals)
+    assert finish(study, late=0.1) == [60] and not study.result().feasible
+    study.save(path)
+    with np.load(path) as file:
+        arrays = {name: file[name] for name in file.files if "cache" not in name}
+    np.savez(path, **arrays | {"header": json.dumps(header(path) | {"version": 2})})
+    for _ in range(2):  # the second time from today's format
+        study = jq.Study.load(path)
+        assert study.done and study.result().feasible == is_met
+        study.save(path)
+    jq.Study.load(path, budget=500).save(path)
+    assert header(path)["error_spent"] == pytest.approx(0.04, rel=1e-4)
+    assert not header(path)["whole_error"]

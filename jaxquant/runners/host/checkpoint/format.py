@@ -58,6 +58,7 @@ def pack(contents: Contents) -> dict[str, Any]:
         "bools": sorted(record.bools, key=str),
         "fresh_runs": record.fresh_runs,
         "error_spent": record.error_spent,
+        "whole_error": record.whole_error,
     }
     header["earlier"] = len(contents.earlier)
     header |= {"stamp": contents.stamp, "source": contents.source, "jax": record.jax_version}
@@ -155,6 +156,7 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
         told[arrays["tell"][index]].append(index)
     fields = {name: header[name] for name in ("asks", "timed_out", "fresh_runs", "error_spent")}
     fields |= {"jax_version": header["jax"], "bools": frozenset(header["bools"])}
+    fields["whole_error"] = header.get("whole_error", False)
     record = Record(entries, list(map(tuple, told)), catalog=catalog, **fields)
     return Contents(Settings.from_json(header), record, {}, header["stamp"], header["source"])
 

@@ -47,5 +47,6 @@ def _from_version_2(header: Header, arrays: Arrays) -> Header:
         "lengths": [None] * len(names),
         "bools": [name for name, is_bool in zip(names, binary, strict=True) if is_bool],
         "fresh_runs": int(arrays["n"][fresh].sum()),
+        "whole_error": bool(fresh.any()) and "subject_to" in options,
         "error_spent": float(tested * FIRST_LADDER * (1 - options.get("confidence", 0.95))),
     }

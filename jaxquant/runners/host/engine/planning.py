@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquant.algorithms.core.algorithm import Algorithm
-from jaxquant.algorithms.core.ladder import allowance
+from jaxquant.algorithms.core.ladder import FIRST_LADDER, allowance
 from jaxquant.runners.host.record.contents import Contents
 from jaxquant.runners.host.record.entries import Record, distinct_points
 from jaxquant.runners.host.record.settings import Settings
 from jaxquant.runners.host.source import SOURCE
-from jaxquant.task.task import small_budget
+from jaxquant.task.task import Task, small_budget
 
 _FEWEST_SPARE_POINTS = 16
 
@@ -25,7 +25,9 @@ def algorithm_for(settings: Settings, record: Record, budget: int) -> Algorithm:
     added = sum(entry.n for entry in record.added())
     added = max(added, settings.frontier_budget - settings.budget)  # all targets share one size
     task = algorithm.task.with_budget(budget, int(fresh), added)
-    return algorithm.replace(task=task.replace(error_spent=task.dtype.type(record.error_spent)))
+    return algorithm.replace(
+        task=task.replace(error_spent=task.dtype.type(_error_spent(task, record)))
+    )
 
 
 def continued(saved: Contents, settings: Settings, after_timeout: bool) -> Contents:
@@ -47,6 +49,7 @@ def continued(saved: Contents, settings: Settings, after_timeout: bool) -> Conte
             purpose = f"the {record.committed:,} runs so far and a new validation"
             raise small_budget(settings.budget, purpose, smallest)
         return saved
+    record.whole_error = False  # or no larger budget could ever show a limit
     record.error_spent += _error_taken(settings, record)
     for entry in record.entries:
         entry.retired |= entry.validates
@@ -54,6 +57,18 @@ def continued(saved: Contents, settings: Settings, after_timeout: bool) -> Conte
         record.tells.pop()
     record.timed_out, record.fresh_runs = False, 0
     return saved._replace(cache={})
+
+
+def _error_spent(task: Task, record: Record) -> float:
+    """A validation of release 0.2 had the whole chance of error, and its verdict must stand.
+
+    A ladder takes only a share of what is left, so it is credited with the rest. It would take
+    more than its share if the runs were too few to pass otherwise.
+    """
+    bools = {None} if task.outputs == (None,) and record.bools else record.bools
+    if record.whole_error and record.fresh_runs >= task.evidence_runs(bools):
+        return (1 - float(task.confidence)) * (1 - 1 / FIRST_LADDER)
+    return record.error_spent
 
 
 def _error_taken(settings: Settings, record: Record) -> float:

@@ -119,6 +119,7 @@ class Record:
     bools: frozenset[str | None] = frozenset()  # the outputs that came as bools
     fresh_runs: int = 0  # those that validation has in all, once it has begun
     error_spent: float = 0.0  # the chance of error that retired validations have taken
+    whole_error: bool = False  # its validation keeps no chance of error for a larger budget
     catalog: Catalog = dataclasses.field(default_factory=Catalog)
 
     def admit(self, outputs: Columns, task: Task) -> Columns:
