@@ -166,6 +166,24 @@ def test_added_arrays_have_their_elements_last(x, cost, shape):
     assert np.array_equal(pd.DataFrame(study.table())[WAITS], wait.reshape(-1, 3))
 
 
+@pytest.mark.parametrize(
+    ("x", "cost", "shape"),
+    [
+        ([0.5], 1, (4,)),
+        ([[0.5]], 1, (1, 4)),
+        ([[0.5]], [1], (1, 4)),
+        ([[0.1], [0.2]], 1, (2,)),
+        ([[0.1], [0.2]], 1, (2, 4)),
+        ([[0.1], [0.2]], np.ones((2, 4)), (2, 4)),
+    ],
+)
+def test_the_forms_of_added_numbers_in_release_0_2_are_no_arrays(x, cost, shape):
+    wait = np.arange(np.prod(shape)).reshape(shape)
+    study = jq.Study(BOX, **HOURS)
+    study.add(x, {"cost": cost, "wait": wait, "calm": wait < 3})
+    assert study.table()["wait"].tolist() == wait.ravel().tolist()
+
+
 @pytest.mark.parametrize("missing", [None, np.nan, "left out"])
 @pytest.mark.parametrize("batched", [False, True])
 def test_a_failed_run_counts_against_every_element(path, missing, batched):

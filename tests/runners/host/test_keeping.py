@@ -20,7 +20,7 @@ import pytest
 import jaxquant as jq
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners.host.checkpoint import saving
-from tests.external_simulators import dies_from, fails_from, many_runs, one_run
+from tests.external_simulators import dies_from, fails_from, many_runs, one_run, set_licence
 from tests.simulators import BOX, LOSS, TOY, Counted, answer, assert_same
 from tests.toy import random_search
 
@@ -156,10 +156,10 @@ def test_a_loky_pool_is_replaced_when_a_worker_dies(tmp_path):
         if not (mark := tmp_path / "died").exists():
             mark.touch()
             os._exit(1)
-        return x[0]
+        return x[0] + len(os.environ["SIMULATOR_LICENCE"] + os.environ["SIMULATOR_SEAT"])
 
-    with loky.ProcessPoolExecutor(1) as pool:
-        assert solve(dies_once, pool, on_failure="worst").nfev == 503
+    with loky.ProcessPoolExecutor(1, initializer=set_licence, env={"SIMULATOR_SEAT": "1"}) as pool:
+        assert solve(dies_once, pool).nfev == 503
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs flock")
