@@ -21,6 +21,7 @@ from jaxquant._pytree import PyTree, static
 # A compiled optimization holds some 50 MB and 1,000 of a process's 65,000 memory mappings.
 PROGRAMS_KEPT, TRACES_KEPT = 24, 96
 _MOST_LIFTED = 64  # an unrolled loop has thousands of literals, each of which would slow a call
+_ORDERS = 2  # of derivatives whose rules are compared; a rule may call itself, so some must be last
 # JAX's own functions with a rule for their derivative, such as relu, hold no code of the user's.
 _OF_JAX = re.compile(r"jax[/\\]_src[/\\](nn|numpy|scipy|lax[/\\]other)")
 # Parameters with code that changes no value, is traced beside them, or is named in a key's type.
@@ -82,7 +83,7 @@ def snapshot(function: Callable[..., Any], *like: Any) -> Snapshot:
     # A new lambda each time, since JAX would answer for a function that it knows from its cache.
     traced, outputs = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*like)
     jaxpr, literals = _lift_literals(traced.jaxpr)
-    contents = [f"{jaxpr}{jax.tree.structure(outputs)}".encode(), *_contents(jaxpr, rules=True)]
+    contents = [f"{jaxpr}{jax.tree.structure(outputs)}".encode(), *_contents(jaxpr, _ORDERS)]
     digest = hashlib.sha256(b"".join(each for each in contents if isinstance(each, bytes)))
     unseen = tuple(each for each in contents if not isinstance(each, bytes))
     return Snapshot([*traced.consts, *literals], Trace(digest.hexdigest(), unseen, jaxpr, outputs))
@@ -158,10 +159,10 @@ def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
     return jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=equations), [*lifted.values()]
 
 
-def _contents(jaxpr: Any, rules: bool) -> Iterator[Hashable]:
+def _contents(jaxpr: Any, orders: int) -> Iterator[Hashable]:
     """What the text of a trace and its inner traces does not show: bytes, or else the code itself.
 
-    With `rules`, that includes the custom rules of first derivatives.
+    That includes the custom rules of so many `orders` of derivatives.
     """
     yield from map(as_bytes, getattr(jaxpr, "consts", ()))
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
@@ -169,12 +170,12 @@ def _contents(jaxpr: Any, rules: bool) -> Iterator[Hashable]:
     yield from (as_bytes(atom.val) for atom in atoms if isinstance(atom, Literal))
     for equation in jaxpr.eqns:
         has_rule = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-        if has_rule and rules:
-            yield from _rule(equation)
+        if has_rule and orders:
+            yield from _rule(equation, orders)
         for name, parameter in equation.params.items():
             for part in jax.tree.leaves(parameter, is_leaf=callable):
                 if hasattr(part, "eqns"):
-                    yield from _contents(part, rules)
+                    yield from _contents(part, orders)
                 elif isinstance(part, np.ndarray):
                     yield as_bytes(part)
                 elif _is_code(part) and not has_rule and name not in _HARMLESS:
@@ -185,7 +186,7 @@ def _is_code(parameter: object) -> bool:
     return callable(parameter) and not isinstance(parameter, type | Mesh | AbstractMesh)
 
 
-def _rule(equation: Any) -> list[Hashable]:
+def _rule(equation: Any, orders: int) -> list[Hashable]:
     """The contents of a custom derivative, which JAX itself traces only when it is needed."""
     if _OF_JAX.search(equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info):
         return []
@@ -202,6 +203,7 @@ def _rule(equation: Any) -> list[Hashable]:
 
     try:
         traced = jax.make_jaxpr(pull_back)(*(atom.aval for atom in equation.invars))
-        return [str(traced).encode(), *_contents(traced, rules=False)]
-    except Exception:  # nothing shows that it is the rule of an earlier call
-        return [object()]
+        return [str(traced).encode(), *_contents(traced, orders - 1)]
+    except Exception:
+        # Nothing shows that a first rule is that of an earlier call. But many refuse a second.
+        return [object()] if orders == _ORDERS else []

@@ -92,6 +92,20 @@ def test_a_changed_derivative_rule_is_seen_and_the_same_one_is_reused(ruled):
     assert snapshot(ruled(3.0), X).trace == first.trace
 
 
+def test_a_changed_rule_for_the_second_derivative_is_seen():
+    def with_curvature(curvature):
+        function = jax.custom_jvp(lambda x: x * x / 2)
+        function.defjvps(lambda change, _, x: with_jvp(curvature)(x) * change)
+        return function
+
+    def second_derivative(function):
+        return jax.hessian(lambda x: apply(function, x).sum())(X)[0, 0]
+
+    first, second = snapshot(with_curvature(3.0), X), snapshot(with_curvature(5.0), X)
+    assert (second_derivative(first), second_derivative(second)) == (3, 5)
+    assert snapshot(with_curvature(3.0), X).trace == first.trace
+
+
 def test_a_snapshot_can_be_differentiated_in_its_data():
     assert jax.grad(lambda scale: apply(snapshot(lambda x: scale * x, X), X).sum())(2.0) == 3
 
