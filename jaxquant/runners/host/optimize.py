@@ -88,8 +88,10 @@ def minimize(
         >>> def loss(key, x):
         ...     return (x[0] - 0.3) ** 2 + (1.2 - x[0]) * jax.random.normal(key)
         >>> result = minimize(loss, [(0, 1)], level=0.95, budget=2_000, key=0, progress=False)
-        >>> print(result.success, result.nfev, result.x[0] > 0.5)  # the mean is lowest at 0.3
+        >>> print(result.success, result.nfev, result.validated)
         True 2000 True
+        >>> print(result.interval[0] <= result.fun <= result.interval[1])  # from fresh runs
+        True
     """
     return _optimize("minimize", **locals())
 

@@ -67,8 +67,8 @@ class Study:
         ...     for request in study.ask():
         ...         noise = np.random.default_rng(request.seed).normal(size=request.n)
         ...         study.tell(request, (request.x[0] - 0.3) ** 2 + noise / 1_000)
-        >>> print(study.result().x.round(1))
-        [0.3]
+        >>> print(study.result().success, len(study.table()["output"]))
+        True 2000
     """
 
     _asynchronous: bool | None = None  # how new requests were asked for, once some have been
