@@ -55,7 +55,7 @@ def compared(
                 interval = _as_outputs(intervals[index, element], goal)
                 of_base = _as_outputs(intervals[0, element], goal)
                 ends = _as_outputs(differences[index, element], goal)
-                if goal.risk == "var":
+                if goal.risk == "var" and index:
                     pair = outputs[[0, index], :, goal.column + place]
                     first, second = np.where(np.isnan(pair), goal.sign * np.inf, pair)
                     ends = quantile_difference_ends(first, second, int(own_rank), error, rng)
