@@ -204,6 +204,14 @@ def compilations():
 
 
 @pytest.fixture
+def quick_collections():
+    """Hide earlier tests' objects from `gc.collect`, which would take seconds over them."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.fixture
 def float64():
     with jax.enable_x64(True):
         yield

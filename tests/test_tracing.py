@@ -110,6 +110,7 @@ def test_a_snapshot_can_be_differentiated_in_its_data():
     assert jax.grad(lambda scale: apply(snapshot(lambda x: scale * x, X), X).sum())(2.0) == 3
 
 
+@pytest.mark.usefixtures("quick_collections")
 def test_old_programs_are_freed():
     traces = []
     for power in range(2, 4 + _tracing.PROGRAMS_KEPT):

@@ -47,6 +47,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.usefixtures("quick_collections")
 def test_changed_data_counts_and_compiles_nothing(name, compilations):
     world = SimpleNamespace(factor=2.0)
 

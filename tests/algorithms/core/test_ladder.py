@@ -18,6 +18,7 @@ LADDERS_SHARE = 0.8  # of the chance of error; the rest is kept for larger budge
 
 def algorithm(**options):
     problem = {"objective": jq.Mean("cost"), "subject_to": LIMITS, "validation_runs": 200}
+    problem["on_failure"] = "worst"  # one test needs it, and all share its programs
     return random_search(SPACE, budget=300, **problem | options)
 
 
@@ -74,7 +75,7 @@ def test_the_message_tells_a_broken_limit_from_too_few_runs():
 def test_a_failed_run_counts_against_every_limit():
     sample = runs(7)
     sample["wait"][:5], sample["served"] = np.nan, np.where(np.arange(100) < 15, np.nan, 1)
-    result = validated(sample, on_failure="worst")
+    result = validated(sample)
     assert not any(limit.met for limit in result.limits)
     assert result.limits[1].value == pytest.approx(0.85)
 
@@ -148,6 +149,7 @@ def test_the_bounds_hold_at_the_rung_where_the_ladder_stops():
     assert np.mean(upper < results.x[:, 0]) <= 0.05 and np.mean(lower > results.x[:, 0]) <= 0.05
 
 
+@pytest.mark.usefixtures("shipped_compiler")
 def test_the_fewest_runs_that_could_show_a_limit_still_do():
     assert 0.9**29 < 0.05 < 0.9**28
     assert climb([-3], [29], 400, budget=229).feasible.mean() > 0.99

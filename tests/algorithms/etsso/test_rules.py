@@ -332,7 +332,6 @@ def maximizing_with_the_2018_form(seed):
     return Lab(algorithm, gain, seed, np.array([0.4, 0.05]))
 
 
-@pytest.mark.usefixtures("shipped_compiler")
 @pytest.mark.parametrize("seed", range(2))
 def test_the_2018_form_follows_its_algorithm_2_when_maximizing(seed):
     lab = maximizing_with_the_2018_form(seed)
@@ -365,7 +364,6 @@ def test_the_2018_form_follows_its_algorithm_2_when_maximizing(seed):
     assert (result.x[0], result.fun, result.nfev) == (lab.points[best], y[best], 1_000)
 
 
-@pytest.mark.usefixtures("shipped_compiler")
 def test_the_2018_forms_surface_agrees_with_its_answer_when_maximizing():
     agreeing = 0
     for seed in range(16):

@@ -151,10 +151,12 @@ def test_weights_on_a_simplex_reach_the_best_lower_tail_in_float64(float64):
 
     whole = optimize.LinearConstraint(np.ones(80), 1, 1)
     options = {"risk": "cvar", "level": 0.2, "direction": "maximize", "constraint": whole}
+    algorithm = jq.gradient([(0, 1)] * 80, budget=20_000, **options)
+    run = jit_for_many_runs(lambda key: jq.run(algorithm, gain, key))
     least = 1 / np.linalg.norm(1 / deviations)
 
     def finds_it(key):
-        result = jq.run(jq.gradient([(0, 1)] * 80, budget=20_000, **options), gain, key)
+        result = run(jax.random.key(key))
         x = np.asarray(result.x)
         assert x.dtype == np.float64 and x.min() >= 0 and x.sum() == pytest.approx(1, abs=1e-12)
         return result.success and np.linalg.norm(x * deviations) < 1.02 * least

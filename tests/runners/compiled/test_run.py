@@ -46,6 +46,7 @@ def test_steps_end_where_the_run_does_and_then_change_nothing():
     np.testing.assert_allclose(outputs[where, 0], expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.usefixtures("quick_collections")
 def test_a_hundred_steps_and_twenty_runs_compile_nothing_and_keep_no_memory(compilations):
     def work(seed):
         algorithm, loss = search((-seed, 2), level=0.8), jax.tree_util.Partial(bowl, seed / 10)

@@ -274,6 +274,7 @@ KILLED_WHILE_SAVING = """
 import io, os, signal, sys
 import jax, numpy as np
 import jaxquant as jq
+from jaxquant.algorithms.core.compiling import CPU_OPTIONS
 from jaxquant.algorithms.methods import METHODS
 from jaxquant.runners.host.callers import serial
 from jaxquant.runners.host.checkpoint import saving
@@ -290,6 +291,7 @@ def write_half_and_die(file, savez=np.savez, **arrays):
     os.kill(os.getpid(), signal.SIGKILL)
 
 jax.config.update("jax_disable_most_optimizations", True)
+CPU_OPTIONS["xla_backend_optimization_level"] = 0
 METHODS["toy"] = random_search
 study = answer(jq.Study(BOX, **TOY), 5)
 study.ask()

@@ -250,8 +250,8 @@ def test_the_targets_of_a_frontier_share_its_time(clock):
 
     problem = {"objective": jq.Mean("cost"), "method": "toy", "validation_runs": 300, "key": 0}
     targets = [jq.Quantile("wait", 0.5) <= most for most in (5, 9)]
-    results = jq.frontier(
-        jq.external(day), BOX, **problem, targets=targets, budget=800, timeout=500
+    results = jq.frontier(  # with the shapes of `test_frontier`
+        jq.external(day), BOX, **problem, targets=targets, budget=1_100, timeout=500
     )
     assert all(result.timed_out and 200 < result.nfev < 300 for result in results)
     assert clock.now <= 500

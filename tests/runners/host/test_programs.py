@@ -210,6 +210,7 @@ def test_a_changed_global_is_seen():
         assert_best_tried(jq.minimize(loss, BOX, **TOY), target[0])
 
 
+@pytest.mark.usefixtures("quick_collections")
 def test_two_hundred_new_lambdas_compile_and_keep_nothing(compilations, background_compiler):
     def solve(centre):
         jq.minimize(lambda key, x: bowl(centre, key, x), BOX, **TOY | {"budget": 100})

@@ -1,4 +1,7 @@
-"""The ladder on the host: its rounds, its record, and the chance of error across budgets."""
+"""The ladder on the host: its rounds, its record, and the chance of error across budgets.
+
+These have the shapes of `test_any_sequence`, which runs next and so finds their programs.
+"""
 
 import json
 
@@ -59,12 +62,12 @@ def test_evidence_that_would_do_at_first_is_not_enough_after_a_failed_test(tmp_p
 
 def test_a_limit_on_a_mean_is_not_shown_by_a_handful_of_runs():
     """A time limit can leave so few."""
-    goals = GOALS | {"subject_to": [jq.Mean("wait") <= 5], "validation_runs": 20}
+    goals = GOALS | {"subject_to": [jq.Mean("late") <= 5], "validation_runs": 20}
     study = jq.Study([(0, 1)], budget=300, key=0, **goals)
     study._experiment.limit(283, 3)
     while not study.done:
         for request in study.ask():
-            study.tell(request, {"cost": request.x[0], "wait": np.linspace(0, 0.1, request.n)})
+            study.tell(request, {"cost": request.x[0], "late": np.linspace(0, 0.1, request.n)})
     result = study.result()
     assert result.validated and result.status == jq.Status.LIMIT_UNPROVEN
 
