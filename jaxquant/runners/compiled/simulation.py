@@ -43,6 +43,15 @@ def lengths_of(simulator: Snapshot, task: Task) -> dict[str | None, int | None]:
     return {name: like.shape[0] if like.shape else None for name, like in outputs}
 
 
+def bools_of(simulator: Snapshot) -> frozenset[str | None]:
+    outputs = named(simulator.trace.outputs)
+    return frozenset(name for name, like in outputs.items() if like.dtype == bool)
+
+
+def named(outputs: Any) -> dict[str | None, Any]:
+    return outputs if isinstance(outputs, dict) else {None: outputs}
+
+
 def as_simulator(simulator: Any, task: Task) -> Snapshot:
     """The simulator as it is now, from a key and a vector to a float or a dict of outputs."""
     if isinstance(simulator, External):
@@ -56,12 +65,11 @@ def as_simulator(simulator: Any, task: Task) -> Snapshot:
     task.space.labels.require_numbers()
     traced = _trace_or_explain(simulator, task)
     task.select_outputs(outputs := traced.trace.outputs)
-    for name, output in (outputs if isinstance(outputs, dict) else {None: outputs}).items():
+    for name, output in named(outputs).items():
         if output.ndim > (name is not None) or not output.size:
             raise wrong_shape(name, output.shape)
     if task.limits and not is_traced(task):
-        named = outputs if isinstance(outputs, dict) else {None: outputs}
-        require_evidence(task, [name for name, output in named.items() if output.dtype == bool])
+        require_evidence(task, bools_of(traced))
     if not _uses_key(traced) and _identity(traced) != _identity(_trace(simulator, task)):
         raise TypeError(
             "the simulator draws random numbers without its key, so compiling would freeze them. "

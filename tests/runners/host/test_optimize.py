@@ -36,7 +36,7 @@ def test_a_new_simulator_compiles_one_small_program_and_later_calls_none(compila
     jq.minimize(LOSS, BOX, **TOY)
     compilations.clear()
     jq.minimize(loss, BOX, **TOY)
-    assert compilations == ["jit(_round)"]
+    assert compilations == ["jit(simulate_runs)"]
     for key, bounds in enumerate([(0, 2), np.array([[-1, 1]]), Bounds([0], [3])]):
         changes = {"key": key, "level": 0.8, "budget": 600.0 + key, "progress": bool(key)}
         jq.minimize(loss, bounds, **TOY | changes, callback=None if key else lambda _: None)

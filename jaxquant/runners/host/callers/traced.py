@@ -13,8 +13,8 @@ import numpy as np
 from jaxquant._checks import JaxSimulator
 from jaxquant._tracing import jitted
 from jaxquant.algorithms.core.compiling import for_compiling
-from jaxquant.algorithms.core.requests import Requests, stream_key
-from jaxquant.runners.compiled.simulation import as_simulator, simulate_runs
+from jaxquant.algorithms.core.requests import stream_key
+from jaxquant.runners.compiled.simulation import as_simulator, bools_of, named, simulate_runs
 from jaxquant.runners.failures import SimulationError, failure
 from jaxquant.runners.host.callers.caller import Caller
 from jaxquant.runners.host.record.entries import Part, Record, as_requests, in_pieces, joined
@@ -51,8 +51,7 @@ class TracedCaller(Caller):
         self.function, self.key, self.batch = simulator, key, batch
         self.partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
         self._trace()
-        outputs = _named(self.simulator.trace.outputs)
-        self.bools = frozenset(name for name, like in outputs.items() if like.dtype == bool)
+        self.bools, outputs = bools_of(self.simulator), named(self.simulator.trace.outputs)
         record.admit({name: np.zeros((0, *like.shape)) for name, like in outputs.items()}, task)
 
     def warm_up(self) -> None:
@@ -111,12 +110,13 @@ class TracedCaller(Caller):
         with self._context():
             outputs = jax.device_get(self._run(parts))
         runs = sum(part.n for part in parts)
-        return {name: values[:runs].astype(float) for name, values in _named(outputs).items()}
+        return {name: values[:runs].astype(float) for name, values in named(outputs).items()}
 
     def _run(self, parts: Sequence[Part]) -> Any:
         requests = as_requests(parts, self.task.space, self.batch.rows)
         arguments = for_compiling(self.task), self.simulator, self.key, requests
-        return jitted(_round, arguments, {"most": self.batch.runs}, self.batch.options)(*arguments)
+        program = jitted(simulate_runs, arguments, {"most": self.batch.runs}, self.batch.options)
+        return program(*arguments)
 
     def _enter(self, parts: Sequence[Part], columns: Columns, good: np.ndarray) -> None:
         """Runs that an earlier call finished stay as they are."""
@@ -148,13 +148,5 @@ class TracedCaller(Caller):
         return failure("returned NaN", self.task.space.labels, entry.x, key, text)
 
 
-def _named(outputs: Any) -> dict[str | None, Any]:
-    return outputs if isinstance(outputs, dict) else {None: outputs}
-
-
 def _charged(parts: Sequence[Part]) -> int:
     return sum(part.entry.charged for part in parts)
-
-
-def _round(task: Task, simulator: Any, key: jax.Array, requests: Requests, most: int) -> Any:
-    return simulate_runs(task, simulator, key, requests, most)

@@ -28,6 +28,7 @@ _PER_REQUEST = {
     "retired": bool,
     "differentiated": np.int64,
 }
+_OF_RECORD = "asks", "timed_out", "fresh_runs", "error_spent", "whole_error"  # in the header
 _CACHE = "cache", "cache_state"
 
 
@@ -49,18 +50,9 @@ def pack(contents: Contents) -> dict[str, Any]:
     for number, tell in enumerate(tells):
         told[list(tell)] = number
     header = {"format": FORMAT, "version": VERSION} | contents.settings.to_json()
-    header |= {
-        "outputs": names,
-        "lengths": lengths,
-        "asks": record.asks,
-        "tells": len(tells),
-        "timed_out": record.timed_out,
-        "bools": sorted(record.bools, key=str),
-        "fresh_runs": record.fresh_runs,
-        "error_spent": record.error_spent,
-        "whole_error": record.whole_error,
-    }
-    header["earlier"] = len(contents.earlier)
+    header |= {name: getattr(record, name) for name in _OF_RECORD}
+    header |= {"outputs": names, "lengths": lengths, "bools": sorted(record.bools, key=str)}
+    header |= {"tells": len(tells), "earlier": len(contents.earlier)}
     header |= {"stamp": contents.stamp, "source": contents.source, "jax": record.jax_version}
     dimension = len(contents.settings.bounds)
     arrays = {
@@ -154,9 +146,8 @@ def _contents(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
     told: list[list[int]] = [[] for _ in range(header["tells"])]
     for index in np.flatnonzero(arrays["tell"] >= 0).tolist():
         told[arrays["tell"][index]].append(index)
-    fields = {name: header[name] for name in ("asks", "timed_out", "fresh_runs", "error_spent")}
+    fields = {name: header[name] for name in _OF_RECORD}
     fields |= {"jax_version": header["jax"], "bools": frozenset(header["bools"])}
-    fields["whole_error"] = header.get("whole_error", False)
     record = Record(entries, list(map(tuple, told)), catalog=catalog, **fields)
     return Contents(Settings.from_json(header), record, {}, header["stamp"], header["source"])
 
