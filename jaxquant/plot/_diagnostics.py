@@ -52,7 +52,7 @@ def residuals(fitted: Fitted, *, ax: Axes | None = None) -> Axes:
     """Draw a kriging model's standardized leave-one-out residuals against its predictions.
 
     If the model and the noise estimates are right, about 95% of them lie in the grey band.
-    `auto`'s model has parts, such as the losses' centre and the gap from there to the quantile:
+    `auto`'s model has parts, such as the losses' centre and the spread towards their tail:
     each is shown near the answer, on its own standardized scale.
 
     Args:

@@ -52,14 +52,6 @@ class Space(PyTree):
         return upper > lower
 
     @property
-    def tied(self) -> Bool[Array, " d"] | None:
-        """Which coordinates can move only with others, because they stand in an equality."""
-        if self.linear is None:
-            return None
-        equal = self.linear.lower == self.linear.upper
-        return self.free & jnp.any((self.linear.matrix != 0) & equal[:, None], axis=0)
-
-    @property
     def box(self) -> "Space":
         """The same space without its constraints."""
         return self.replace(constraint=None, linear=None)

@@ -87,7 +87,7 @@ def test_auto_gives_all_points_the_same_random_numbers_and_keeps_its_constraint(
     longest = max(draws.values(), key=len)
     assert all(runs == longest[: len(runs)] for runs in draws.values())
     assert len(set(longest + validation)) == len(longest) + 60
-    assert len({len(runs) for runs in draws.values()}) > 1 and 0.5 in draws and min(draws) >= 0.1
+    assert len(draws) > 10 and 0.5 in draws and min(draws) >= 0.1
 
 
 @each_method

@@ -7,10 +7,8 @@ import numpy as np
 
 from jaxquant._checks import ArrayLike, Count, Scalar, as_count, as_flag
 from jaxquant.algorithms.auto.algorithm import MOST_POINTS, Auto
-from jaxquant.algorithms.auto.local.algorithm import LocalSearch
+from jaxquant.algorithms.auto.basin.pacing import least_design, least_runs
 from jaxquant.algorithms.auto.local.terms import Terms
-from jaxquant.algorithms.auto.pacing import least_design, least_runs
-from jaxquant.algorithms.auto.smoother import Smoother
 from jaxquant.algorithms.core.algorithm import Algorithm
 from jaxquant.algorithms.core.reserve import reserve_validation
 from jaxquant.task.constraints import ConstraintLike
@@ -41,14 +39,12 @@ def auto(
     on_failure: Literal["raise", "worst"] = "raise",
     capacity: Count | None = None,
 ) -> Algorithm:
-    """The default algorithm: co-kriging of the median and the tail, in trust regions.
+    """The default algorithm: co-kriging finds the best basin, and regression finishes in it.
 
-    It models a quantile as a central level plus a gap, each on a learnt scale and a window of
-    nearby points. Each round it simulates the batch of points that best decides which candidate is
-    lowest, with more runs a point as the budget is spent. Fresh runs then assess the answer.
-
-    With limits it regresses all runs near the current plan, steps to the cheapest plan that should
-    meet them, and ends with a ladder of tests from safe to cheap.
+    Gaussian processes model each point's centre and its spread towards the tail. With more than
+    4,096 runs, the last 70% go to a regression of all runs near the current plan, which steps
+    to the best plan. Fresh runs then assess the answer. With limits the regression does the whole
+    search, and ends with a ladder of tests from safe to cheap.
 
     Args:
         bounds: a (lower, upper) pair for each coordinate, or a dict of parameters; at most 50,
@@ -103,7 +99,5 @@ def auto(
     if capacity is not None:
         fewest = least_design(task) + len(points)
         capacity = as_count("capacity", capacity, fewest, MOST_POINTS)
-    if task.limits:
-        task = task.replace(takes_the_rest=np.asarray(validation_runs is None))
-        return LocalSearch(task, points, Terms.of(space), as_flag("crn", crn), capacity)
-    return Auto(task, Smoother.of(task.objective), points, as_flag("crn", crn), capacity)
+    task = task.replace(takes_the_rest=np.asarray(bool(task.limits) and validation_runs is None))
+    return Auto(task, points, Terms.of(space), as_flag("crn", crn), capacity)

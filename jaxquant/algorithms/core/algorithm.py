@@ -124,6 +124,11 @@ class Algorithm(PyTree, abc.ABC):
         """Whether `propose` takes `state.pending` into account."""
         return False
 
+    @property
+    def _fits_raw_runs(self) -> bool:
+        """Whether it needs `Store.owners`, which cost a third more memory."""
+        return False
+
     # What the runners call.
 
     @property

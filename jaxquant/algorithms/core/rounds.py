@@ -166,7 +166,7 @@ def _empty_store(algorithm: Any) -> Store:
     task, points = algorithm.task, algorithm.sizes.points
     centre = task.space.decide(jnp.full(task.dimension, 0.5, task.dtype))
     rows, runs = (points, task.room) if points else (rung_count(task), 1)
-    return Store.empty(centre, rows, runs, task.columns, owners=bool(task.limits))
+    return Store.empty(centre, rows, runs, task.columns, owners=algorithm._fits_raw_runs)
 
 
 def _addressed(algorithm: Any, store: Store, proposal: Requests, runs: Any) -> Requests:

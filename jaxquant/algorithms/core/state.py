@@ -80,3 +80,12 @@ class State(PyTree):
     failure: Int[Array, ""]  # Status.RUNNING until something fails
     pending: Requests | None = None
     lengths: tuple[int | None, ...] = static(default=())  # those of the task's outputs
+
+    @property
+    def asked_runs(self) -> Int[Array, ""]:
+        """Those that are spent, and those that are out."""
+        return (
+            self.spent
+            if self.pending is None
+            else self.spent + self.pending.n.sum(dtype=self.spent.dtype)
+        )

@@ -1,6 +1,8 @@
 """Whole runs of auto. Simulators are NumPy functions, so that tests share compiled programs."""
 
+import collections
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -102,8 +104,8 @@ def test_the_surface_holds_over_the_whole_box():
 @plain_shape
 def test_the_plotted_residuals_are_nearly_standard():
     def are_standard(key):
-        centre, gap = jq.plot.residuals(plain(bowl, key=key), ax=Figure().subplots()).collections
-        return all(0.6 < part.get_offsets()[:, 1].std() < 1.5 for part in (centre, gap))
+        centre, spread = jq.plot.residuals(plain(bowl, key=key), ax=Figure().subplots()).collections
+        return all(0.6 < part.get_offsets()[:, 1].std() < 1.5 for part in (centre, spread))
 
     assert_usually(are_standard)
 
@@ -229,23 +231,6 @@ def test_scarce_runs_buy_many_points_and_still_find_the_tail():
 
 
 @plain_shape
-def test_the_shape_of_the_tail_is_learnt_across_points():
-    def stretch(draw, key):
-        return plain(draw, key=key, budget=200, level=0.95).surface.model.local.stretch
-
-    @functools.cache
-    def skewed(key):
-        return stretch(lambda rng, x, n: x[0] + rng.lognormal(size=n), key)
-
-    def is_learnt(key):
-        normal = stretch(lambda rng, x, n: rng.normal(x[0], size=n), key)
-        return normal < 1.25 and skewed(key) > normal + 0.1
-
-    assert_usually(is_learnt, rate=0.8)
-    assert_rate(lambda key: skewed(key) > 1.35, rate=0.55, keys=40, above=0.25)
-
-
-@plain_shape
 def test_ten_runs_a_dimension_give_an_answer_and_an_open_interval():
     def simulator(rng, x, n):
         return rng.normal(location_and_scale(x)[0], 0.02, n)
@@ -320,7 +305,8 @@ def test_the_best_of_more_points_than_a_window_holds_is_seen():
         x = corner + 0.1 * rng.random((rows, 2))
         outputs = np.resize(rng.normal(-9 * corner, size=8 * rows), algorithm.round_runs)
         state = algorithm.tell(state, unasked(x, 4), outputs)
-    assert 3 * rows > algorithm.pacing.shapes.window and algorithm.result(state).x.min() >= 0.9
+    assert 3 * rows > len(state.memory.basin.model.centre.used)
+    assert algorithm.result(state).x.min() >= 0.9
 
 
 @plain_shape
@@ -332,13 +318,39 @@ def test_a_lone_point_that_looks_a_little_better_is_not_the_answer():
     outputs[-1] -= 0.02
     told = unasked(x, runs), np.resize(outputs, algorithm.round_runs)
     result = algorithm.result(algorithm.tell(algorithm.init(0), *told))
-    model = result.surface.model.local
+    model = result.surface.model.models[1]
     assert jax.jit(lambda model: model.predict(jnp.asarray(x)))(model)[0].argmin() == rows - 1
     assert result.x.max() <= 0.2
 
 
 def test_near_the_median_one_level_is_modelled():
     assert_usually(lambda key: location_and_scale(plain(bowl, key=key, level=0.5).x)[0] < 0.25)
+
+
+def finished(simulator, key):
+    """The result of a budget that pays for a finish, and whether kriging took it back."""
+    result = plain(simulator, key=key, budget=20_000)
+    assert result.success and result.nfev == 20_000
+    return result, not result.surface.model.models[2].watched_runs.any()
+
+
+def test_the_regression_finishes_a_large_budget():
+    def is_precise(key):
+        result, is_rugged = finished(bowl, key)
+        return bowl_regret(result.x) < 0.01 and not is_rugged
+
+    assert_usually(is_precise, rate=0.85)
+
+
+def test_kriging_goes_on_where_no_quadratic_fits():
+    def kinked(rng, x, n):
+        return rng.normal(10 * abs(x - [0.2, 0.6]).sum(), 1e-3, n)
+
+    def is_precise(key):
+        result, is_rugged = finished(kinked, key)
+        return abs(result.x - [0.2, 0.6]).max() < 1e-3 and is_rugged
+
+    assert_usually(is_precise, rate=0.85)
 
 
 def below_line(limit, x):
@@ -376,16 +388,18 @@ def test_the_lower_tail_mean_is_maximized_within_the_constraint():
     assert_usually(is_covered, rate=0.85)
 
 
-def test_shared_numbers_reach_every_point_in_the_same_stages():
-    _, log = solve(featured(), profit)
-    assert len({stream for *_, stream in log[:-1]}) == 1
-    stages = {(start, n) for _, n, start, _ in log[:-5]}  # the budget cuts the last round short
-    assert len(stages) == len(dict(stages)) > 2
+def test_each_request_shares_all_its_numbers_with_another():
+    _, (*search, _) = solve(featured(), profit)
+    assert len({stream for *_, stream in search}) == 1
+    first_half = np.cumsum([n for _, n, _, _ in search]) < 1_800
+    assert len({n for _, n, _, _ in itertools.compress(search, first_half)}) == 1
+    addresses = collections.Counter((start, n) for _, n, start, _ in search)
+    assert np.mean([addresses[start, n] > 1 for _, n, start, _ in search]) > 0.85
 
 
 def test_sharing_is_learnt_and_not_assumed():
     def share(result):
-        return result.surface.model.local.parts.process.shared_noise[-1]
+        return result.surface.model.models[1].parts.process.shared_noise[1]
 
     @functools.cache
     def ignored(key):
@@ -397,8 +411,13 @@ def test_sharing_is_learnt_and_not_assumed():
         agree = abs(ignored(key).x - shared.x).max() < 0.15
         return share(shared) > 0.99 and share(ignored(key)) < 0.9 and agree
 
+    def keeps_its_noise(key):  # whether as its own or as a nugget, which equal runs make alike
+        centre = ignored(key).surface.model.models[1].centre
+        runs = jnp.min(centre.window.runs)
+        return centre.noise(runs) > 0.5 * (centre.scale * centre.deviation) ** 2 / runs
+
     assert_usually(is_learnt)
-    assert_usually(lambda key: share(ignored(key)) < 0.5, rate=0.75)
+    assert_usually(keeps_its_noise, rate=0.75)
 
 
 @pytest.mark.own_keys  # they give a large shared error

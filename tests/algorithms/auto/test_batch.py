@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquant.algorithms.auto.batch import Posterior, choose_batch
+from jaxquant.algorithms.auto.basin.batch import Posterior, choose_batch
 
 
 def posterior(mean, covariance, noise=0.1):

@@ -1,5 +1,6 @@
-"""The parts of the search under limits, against exact answers."""
+"""The parts of the local search, against exact answers."""
 
+import functools
 import itertools
 
 import jax
@@ -10,13 +11,14 @@ from scipy import stats
 
 import jaxquant as jq
 from jaxquant.algorithms.auto.local.distribution import fit_distribution
-from jaxquant.algorithms.auto.local.least_squares import fit_mean
 from jaxquant.algorithms.auto.local.link import exceedance_variance
+from jaxquant.algorithms.auto.local.objective import fit_objective
 from jaxquant.algorithms.auto.local.regression import Design
 from jaxquant.algorithms.auto.local.subproblem import solve
 from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.elements import RISKS, Elements
+from jaxquant.task.goal import Goal
 from jaxquant.task.space import as_space
 
 TERMS, BOX = Terms((0, 0)), Region.around(jnp.full(2, 0.5), jnp.ones(2))
@@ -25,16 +27,23 @@ UNIT = np.random.default_rng(0).random((POINTS, 2), np.float32)
 AT = np.array([[0.3, 0.5], [0.5, 0.5], [0.6, 0.3]], np.float32)
 
 
+def design():
+    terms, runs = TERMS.at(BOX, jnp.asarray(UNIT)), jnp.full(POINTS, EACH)
+    owner = jnp.arange(POINTS * EACH) // EACH
+    return Design.of(terms, TERMS.groups, jnp.ones(POINTS), runs, owner, jnp.arange(1))
+
+
 @jax.jit
-def predicted(losses, risk, threshold):
-    rows = TERMS.at(BOX, jnp.asarray(UNIT)), jnp.ones(POINTS), jnp.full(POINTS, EACH)
-    design = Design.of(*rows, jnp.arange(POINTS * EACH) // EACH, jnp.arange(1))
+def as_limit(losses, risk, threshold):
     element = Elements(jnp.int32(0), jnp.float32(1), jnp.float32(0.9), threshold, risk, RISKS)
-    fits = (
-        fit_distribution(TERMS, design, element, losses[:, None]),
-        fit_mean(TERMS, design, losses),
-    )
-    return [jax.vmap(fit.measure)(fit.index(TERMS.at(BOX, jnp.asarray(AT)))) for fit in fits]
+    fit = fit_distribution(TERMS, design(), element, losses[:, None])
+    return jax.vmap(fit.link.measure)(fit.index(TERMS.at(BOX, jnp.asarray(AT))))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def as_objective(losses, risk, paired=None):
+    goal, at = Goal(np.float32(0.9), None, risk, 1, 0), TERMS.at(BOX, jnp.asarray(AT))
+    return fit_objective(design()._replace(paired=paired), goal, losses, at[:1]).measure(at)
 
 
 @pytest.mark.parametrize("risk", RISKS)
@@ -47,9 +56,42 @@ def test_the_regression_recovers_each_measure(law, risk):
     losses = law(*np.repeat(UNIT, EACH, axis=0).T).rvs(random_state=1)
     levels = {"var": [0.9], "cvar": np.arange(0.90005, 1, 1e-4), "mean": np.arange(5e-5, 1, 1e-4)}
     truth = np.array([law(*x).ppf(levels[risk]).mean() for x in AT])
-    fitted, squares = predicted(jnp.asarray(losses), RISKS.index(risk), jnp.float32(truth[1]))
+    fitted = as_limit(jnp.asarray(losses), RISKS.index(risk), jnp.float32(truth[1]))
     np.testing.assert_allclose(fitted, truth, rtol=0.05, atol=0.03)
-    np.testing.assert_allclose(squares, law(*AT.T).mean(), atol=0.05)
+    np.testing.assert_allclose(as_objective(jnp.asarray(losses), risk), truth, rtol=0.05, atol=0.03)
+
+
+def test_the_objective_sees_a_cliff_that_leaves_location_and_scale_alone():
+    rng, x = np.random.default_rng(2), np.repeat(UNIT[:, 0], EACH)
+    chance = 0.1 * np.exp(2 * (x - 0.52))  # it passes the level's 10% between the last two of AT
+    losses = rng.normal(size=len(x)) + 100 * (rng.random(len(x)) < chance)
+    foot, _, beyond = as_objective(jnp.asarray(losses), "var")
+    assert foot == pytest.approx(stats.norm.ppf(0.9 / (1 - 0.1 * np.exp(-0.44))), abs=0.5)
+    assert beyond > 10 * foot
+
+
+def test_noise_that_pairs_share_cancels_in_the_slopes():
+    noise = np.repeat(np.random.default_rng(3).normal(0, 10, (POINTS // 2, EACH)), 2, axis=0)
+    losses = jnp.asarray((UNIT[:, :1] + noise).ravel())
+    found = as_objective(losses, "mean", jnp.arange(POINTS - 1) % 2 == 0)
+    np.testing.assert_allclose(np.diff(found), np.diff(AT[:, 0]), atol=2e-3)
+    assert abs(np.diff(as_objective(losses, "mean")) - np.diff(AT[:, 0])).max() > 0.01
+
+
+def test_a_known_cost_is_known_at_a_point_by_its_own_runs():
+    goal, costs = Goal(np.float32(np.nan), None, "mean", 1, 0), 80 + UNIT**3 @ np.array([7, 3])
+    fit = jax.jit(lambda losses: fit_objective(design(), goal, losses, design().terms[:1]))
+    assert fit(jnp.repeat(costs, EACH)).own == pytest.approx(costs[0], abs=0.01)
+
+
+def test_one_point_with_most_of_the_runs_does_not_decide_the_misfit():
+    runs = np.array([POINTS * EACH - 4 * (POINTS - 1)] + [4] * (POINTS - 1))
+    owner, terms = np.repeat(np.arange(POINTS), runs), TERMS.at(BOX, jnp.asarray(UNIT))
+    uneven = Design.of(terms, TERMS.groups, jnp.ones(POINTS), *map(jnp.array, (runs, owner, [0])))
+    element = Elements(*map(jnp.array, (0, 1.0, 0.9, 2.0, RISKS.index("var"))), RISKS)
+    misfit = jax.jit(lambda losses: fit_distribution(TERMS, uneven, element, losses).misfit)
+    noises = np.random.default_rng(4).logistic(size=(10, len(owner), 1))
+    assert abs(np.mean([misfit(UNIT[owner, :1] + noise) for noise in noises])) < 2
 
 
 def test_the_variance_of_a_weighted_count_of_cuts():

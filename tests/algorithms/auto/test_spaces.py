@@ -1,13 +1,10 @@
 """Whole optimizations over weights, log scales, narrow ranges and choices, with exact answers."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxquant as jq
-from jaxquant.algorithms.auto.region import Region
 from tests.chance import assert_usually
 
 WEIGHTS, START = [(0, 1)] * 5, [0.25, 0.25, 0.25, 0.25, 0]
@@ -70,12 +67,3 @@ def test_all_alternatives_are_tried_and_the_close_rivals_get_the_runs():
         return result.params == {"system": "best"} and rivals > 600
 
     assert_usually(selects_it)
-
-
-def test_a_narrow_region_tries_every_other_choice_equally():
-    region = Region.around(jnp.array([0.05, 0.5]), jnp.array([1, 0.01]))
-    scatter = jax.jit(lambda key: region.scatter(key, 9_000, np.array([True, False])))
-    choice, real = np.asarray(scatter(jax.random.key(0))).T
-    counts = np.bincount((10 * choice).astype(int))
-    assert abs(real - 0.5).max() <= 0.0101 and counts[0] > 2_000
-    np.testing.assert_allclose(counts[1:], counts[1:].mean(), rtol=0.15)

@@ -1,1 +1,1 @@
-"""The search under limits: regression of every raw run in a trust region."""
+"""The local search: regression of every raw run in a trust region."""

@@ -1,4 +1,4 @@
-"""Distribution regression (Foresi and Peracchi, 1995): the fit of a limit, or of a tail objective.
+"""Distribution regression (Foresi and Peracchi, 1995): the fit of a limit.
 
 It is a logistic model of whether a run exceeds each of a dozen cuts, with one quadratic index for
 all cuts. Only the order of the losses enters the fit, so units, ties, bools and infinities need no
@@ -14,11 +14,10 @@ from jax import lax
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
-from jaxquant.algorithms.auto.local import tuning
+from jaxquant.algorithms.auto import tuning
 from jaxquant.algorithms.auto.local.link import Link, exceedance_variance
 from jaxquant.algorithms.auto.local.regression import (
     INFINITE,
-    JITTER,
     SAMPLE,
     STEPS,
     Design,
@@ -40,14 +39,17 @@ _FLATTEST = 0.3  # of a cut's slope in the index
 Blocks = list[tuple[Array, Array]]
 
 
+class Distribution(Fit):
+    link: Link  # from the index to the measure
+
+
 def fit_distribution(
     terms: Terms, design: Design, element: Elements, outputs: Float[Array, "runs outputs"]
-) -> Fit:
+) -> Distribution:
     """The log odds of exceeding cut k are a[k] + (1 + shape[k]) * index + lever[k] * tilt."""
     link, above = _cut(design, element, element.losses(outputs))
     near, runs = design.nearness[:, None], design.runs[:, None]
-    weights = design.nearness * design.runs
-    middle = dot(weights, design.terms) / weights.sum()
+    weights, middle = design.weights, design.pooled(design.terms)
     centred = design.terms - middle[None]
     tilts = terms.first_order + 1
     odds = logit((jnp.sum(near * above, axis=0) + _UNSEEN) / (weights.sum() + 2 * _UNSEEN))
@@ -87,7 +89,9 @@ def fit_distribution(
     parameters, prior, known, chances, summed = lax.fori_loop(0, STEPS, newton, start)
     _, coefficients, tilt, shape = jnp.split(parameters, ends)
     residuals = jnp.sum(above - runs * chances, axis=1)
-    ratio = dot(design.nearness, residuals**2) / (dot(design.nearness, summed) + 1)
+    # A point with thousands of runs is one witness of misfit, and must not speak for all.
+    say = design.nearness / jnp.fmax(summed / jnp.average(summed, weights=design.nearness), 1)
+    ratio = dot(say, residuals**2) / (dot(say, summed) + 1)
     variances = 1 / (known / jnp.maximum(ratio, 1) + 1 / prior)
 
     # The index becomes the log odds at the cuts that decide the measure, from where those are seen.
@@ -98,7 +102,7 @@ def fit_distribution(
     slope, lever = dot(decisive, slopes), dot(decisive, powers[0])
     link = link.replace(intercepts=intercepts, slopes=slopes / slope)
     shares = above[design.watched] / jnp.maximum(runs[design.watched], 1)
-    return Fit(
+    return Distribution(
         coefficients=(slope * coefficients).at[: len(tilt)].add(lever * tilt),
         variances=(slope**2 * variances[: len(middle)])
         .at[: len(tilt)]
@@ -106,7 +110,6 @@ def fit_distribution(
         middle=middle + shift,
         least_variance=jnp.maximum(ratio, 1) / weights.sum(),
         own=jax.vmap(lambda chances: link.index_at(link.excess(chances)))(shares),
-        residuals=residuals * lax.rsqrt(summed + JITTER),
         misfit=significance(design, ratio),
         offset=jnp.zeros_like(ratio),
         link=link,
@@ -117,9 +120,7 @@ def _cut(design: Design, element: Elements, losses: Array) -> tuple[Link, Array]
     """Cuts at quantiles of the nearby losses and at the threshold, and each point's runs above."""
     sample = sort(losses[design.sample])
     finite = jnp.isfinite(sample)
-    at_level = sample[(jnp.nan_to_num(element.level) * SAMPLE).astype(jnp.int32)]
-    threshold = jnp.where(jnp.isnan(element.threshold), at_level, element.threshold)
-    threshold = jnp.where(jnp.isfinite(threshold), threshold, 0)
+    threshold = jnp.where(jnp.isfinite(element.threshold), element.threshold, 0)
     lowest = jnp.min(sample, where=finite, initial=jnp.inf).clip(max=threshold)
     highest = jnp.max(sample, where=finite, initial=-jnp.inf).clip(min=threshold)
     cuts = sort(jnp.append(jnp.clip(sample[np.array(_CUT_RANKS)], lowest, highest), threshold))

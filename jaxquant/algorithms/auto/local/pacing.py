@@ -1,4 +1,4 @@
-"""How the search under limits spreads its runs over rounds and points."""
+"""How the local search spreads its runs over rounds and points."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxquant.algorithms.auto.local import tuning
+from jaxquant.algorithms.auto import tuning
+from jaxquant.algorithms.auto.basin.pacing import least_design
 from jaxquant.algorithms.auto.local.terms import Terms
-from jaxquant.algorithms.auto.pacing import least_design
 from jaxquant.algorithms.core.state import Sizes
 from jaxquant.task.task import Task
 
@@ -26,22 +26,24 @@ class Pacing(NamedTuple):
 
     task: Task
     terms: Terms
-    given: int
 
-    @property
-    def sizes(self) -> Sizes:
-        room, first = self.task.room, self._design_rows + self.given
-        points = min(first + _MOST_ROUNDS * (self._rows + 1), first + room // _PAIR)
-        return Sizes(points, first, room // 4 + _PAIR * first, 2 * _MOST_ROUNDS)
+    def sizes(self, given: int) -> Sizes:
+        room, first, rounds = self.task.room, self._design_rows + given, _MOST_ROUNDS
+        if not self.task.limits:  # it begins late, and without a design
+            first, rounds = self._rows + 1, round(-math.log(tuning.BASIN_SHARE) / tuning.GROWTH)
+        points = min(first + rounds * (self._rows + 1), first + room // _PAIR)
+        return Sizes(points, first, room // 4 + _PAIR * first, 2 * rounds + 2)
 
-    def design(self, capacity: int) -> tuple[int, Int[Array, ""], Int[Array, " requests"]]:
+    def design(
+        self, given: int, capacity: int
+    ) -> tuple[int, Int[Array, ""], Int[Array, " requests"]]:
         """The rows for new points, how many of them to fill, and the runs of all, `x0` first."""
         points = jnp.maximum(2 * self._points, least_design(self.task))
-        points = jnp.minimum(points, capacity - self.given)
+        points = jnp.minimum(points, capacity - given)
         each = self._each(jnp.int32(0))
-        of_given = _GIVEN_SHARE * self.task.search_budget / max(self.given, 1)
-        given = jnp.arange(self.given + self._design_rows) < self.given
-        runs = jnp.where(given, jnp.maximum(of_given, each), each).astype(jnp.int32)
+        of_given = _GIVEN_SHARE * self.task.search_budget / max(given, 1)
+        is_given = jnp.arange(given + self._design_rows) < given
+        runs = jnp.where(is_given, jnp.maximum(of_given, each), each).astype(jnp.int32)
         return self._design_rows, points, runs
 
     def round(self, asked: Int[Array, ""]) -> Int[Array, " requests"]:

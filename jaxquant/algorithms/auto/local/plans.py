@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Key
 
-from jaxquant.algorithms.auto.local import tuning
+from jaxquant.algorithms.auto import tuning
 from jaxquant.algorithms.auto.local.model import Model
 from jaxquant.algorithms.auto.local.subproblem import best, solve
 from jaxquant.algorithms.auto.region import Region
@@ -76,7 +76,7 @@ def cheapest(
     def judge(unit: Array) -> tuple[Array, Array]:
         terms = model.at(unit)
         shortfall = margin.shortfall(model, model.slack(unit), model.limits.variance(terms))
-        return model.objective.index(terms), shortfall
+        return model.objective.measure(terms, tuning.DOUBT), shortfall
 
     def plans(x: Array, relaxed: Array, cost: Array, slack: Array, shortfall: Array) -> Plan:
         violation = jnp.maximum(shortfall - tolerance[None], 0).sum(axis=1)
@@ -103,11 +103,13 @@ def watched_costs(space: Space, model: Model) -> Float[Array, " watched"]:
     """By the model within its region, and by their own runs outside."""
     unit = space.to_unit(model.watched)
     inside = model.terms.nearness(model.region, unit) > 0.5
-    return jnp.where(inside, model.objective.index(model.at(unit)), model.objective.own)
+    return jnp.where(
+        inside, model.objective.measure(model.at(unit), tuning.DOUBT), model.objective.own
+    )
 
 
 def _by_own_runs(model: Model) -> Float[Array, "watched elements"]:
     """The slack that the watched points' runs vouch for. Flawless runs count as half a flaw."""
     variance = model.deviation[None] ** 2 / jnp.maximum(model.watched_runs, 1)[:, None]
     slack = jnp.minimum(model.boundary[None] - model.limits.own.T, jnp.log(2 / variance))
-    return slack - tuning.LUCK * jnp.sqrt(variance)
+    return slack - tuning.SIGNIFICANT * jnp.sqrt(variance)

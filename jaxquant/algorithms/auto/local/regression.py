@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxquant._pytree import PyTree
-from jaxquant.algorithms.auto.local import tuning
-from jaxquant.algorithms.auto.local.link import Link
+from jaxquant.algorithms.auto import tuning
 
 dot = partial(jnp.matmul, precision="highest")
 SAMPLE = 1024  # runs that stand for all in a region
@@ -28,57 +27,79 @@ class Design(NamedTuple):
     """What all outputs share. A run's `owner` is its point, and past the last for padding."""
 
     terms: Float[Array, "points terms"]
+    groups: np.ndarray  # each term's kind
     nearness: Float[Array, " points"]
     runs: Float[Array, " points"]
     owner: Int[Array, " runs"]
     sample: Int[Array, " sample"]  # runs, each drawn as often as it counts
     watched: Int[Array, " watched"]  # points whose own runs are also to be judged alone
+    paired: Bool[Array, " neighbours"] | None = None  # whether a point shares the next's numbers
 
     @staticmethod
-    def of(terms: Array, nearness: Array, runs: Array, owner: Array, watched: Array) -> "Design":
+    def of(
+        terms: Array, groups: np.ndarray, nearness: Array, runs: Array, owner: Array, watched: Array
+    ) -> "Design":
         nearness = jnp.where(runs > 0, nearness + 1e-30, 0)
         nearness /= nearness.max()
         total = jnp.cumsum(nearness.at[owner].get(mode="fill", fill_value=0))
         marks = total[-1] * (jnp.arange(SAMPLE, dtype=total.dtype) + 0.5) / SAMPLE
         sample = jnp.searchsorted(total, marks).astype(jnp.int32)
-        return Design(terms, nearness, runs.astype(terms.dtype), owner, sample, watched)
+        return Design(terms, groups, nearness, runs.astype(terms.dtype), owner, sample, watched)
+
+    @property
+    def weights(self) -> Float[Array, " points"]:
+        return self.nearness * self.runs
+
+    def pooled(self, values: Float[Array, "points ..."]) -> Array:
+        return dot(self.weights, values) / self.weights.sum()
+
+    def of_runs(self, values: Float[Array, "points ..."]) -> Float[Array, "runs ..."]:
+        return values.at[self.owner].get(mode="fill", fill_value=0)
+
+    def means(self, values: Shaped[Array, "runs k"]) -> Float[Array, "points k"]:
+        sums = jax.ops.segment_sum(values.astype(self.runs.dtype), self.owner, len(self.runs))
+        return sums / jnp.maximum(self.runs, 1)[:, None]
 
 
-class Fit(PyTree):
-    """A quadratic index of one measure, or of several along a first axis.
+class Quadratic(PyTree):
+    """One fitted quadratic, or several along a first axis. At `middle` it is best known."""
 
-    Attributes:
-        middle: The terms at which the index is 0, and best known.
-        own: The index of each watched point, by its own runs alone.
-        residuals: Each point's departure from the fit, in standard errors.
-        misfit: By how many standard errors the points depart from the fit more than noise would.
-        link: From the index to the measure; None if the index is the measure less `offset`.
-    """
+    coefficients: Float[Array, "*fits terms"]
+    variances: Float[Array, "*fits terms"]
+    middle: Float[Array, "*fits terms"]
+    least_variance: Float[Array, "*fits"]
+    offset: Float[Array, "*fits"]  # its value there
 
-    coefficients: Float[Array, "*elements terms"]
-    variances: Float[Array, "*elements terms"]
-    middle: Float[Array, "*elements terms"]
-    least_variance: Float[Array, "*elements"]
-    own: Float[Array, "*elements watched"]
-    residuals: Float[Array, "*elements points"]
-    misfit: Float[Array, "*elements"]
-    offset: Float[Array, "*elements"]
-    link: Link | None
+    def index(self, terms: Float[Array, "q terms"]) -> Float[Array, "q *fits"]:
+        constant = self.offset - jnp.sum(self.middle * self.coefficients, axis=-1)
+        return dot(terms, self.coefficients.T) + constant[None]
 
-    def rows(self, rows: int | slice | Array | None) -> "Fit":
-        return jax.tree.map(lambda leaf: leaf[rows], self)
-
-    def index(self, terms: Float[Array, "q terms"]) -> Float[Array, "q *elements"]:
-        return dot(terms, self.coefficients.T) - jnp.sum(self.middle * self.coefficients, -1)[None]
-
-    def variance(self, terms: Float[Array, "q terms"]) -> Float[Array, "q *elements"]:
+    def variance(self, terms: Float[Array, "q terms"]) -> Float[Array, "q *fits"]:
         """That of the index, as if the coefficients' errors were independent."""
         spread = dot(terms**2, self.variances.T) - 2 * dot(terms, (self.variances * self.middle).T)
         spread += jnp.sum(self.variances * self.middle**2, axis=-1)[None]
         return jnp.maximum(spread, 0) + self.least_variance[None]
 
-    def measure(self, index: Float[Array, ""]) -> Float[Array, ""]:
-        return self.offset + index if self.link is None else self.link.measure(index)
+    def scaled(self, factors: Float[Array, " fits"], shifts: Array | float) -> "Quadratic":
+        return Quadratic(
+            factors[:, None] * self.coefficients,
+            factors[:, None] ** 2 * self.variances,
+            self.middle,
+            factors**2 * self.least_variance,
+            factors * self.offset + shifts,
+        )
+
+
+class Fit(Quadratic):
+    """That of a measure.
+
+    Attributes:
+        own: The index of each watched point, by its own runs alone.
+        misfit: By how many standard errors the points depart from the fit more than noise would.
+    """
+
+    own: Float[Array, "*fits watched"]
+    misfit: Float[Array, "*fits"]
 
 
 def significance(design: Design, ratio: Array) -> Array:

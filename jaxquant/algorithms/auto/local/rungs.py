@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxquant.algorithms.auto.local import tuning
+from jaxquant.algorithms.auto import tuning
 from jaxquant.algorithms.auto.local.model import Model
 from jaxquant.algorithms.auto.local.plans import Margin, cheapest, watched_costs
 from jaxquant.algorithms.auto.local.trust import TrustRegion

@@ -8,7 +8,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from jaxquant.algorithms.auto.local import tuning
+from jaxquant.algorithms.auto import tuning
 from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.space import Space
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxquant.algorithms.auto.local import tuning
+from jaxquant.algorithms.auto import tuning
 from jaxquant.algorithms.auto.region import Region
 from jaxquant.task.space import Space
 
 LINEAR, CHOICE, BOWL, SQUARE, PRODUCT = KINDS = range(5)
-_MOST_PRODUCTS = 48  # more would take more runs than they repay
+_MOST_PRODUCTS = 200  # more would take too long to fit
 _FARTHEST = 8.0  # keeps the terms of points that do not count finite
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Key
 
 from jaxquant._pytree import PyTree
-from jaxquant.algorithms.auto.local import tuning
+from jaxquant.algorithms.auto import tuning
 from jaxquant.algorithms.auto.local.model import Model
 from jaxquant.algorithms.auto.local.plans import Plan
 from jaxquant.algorithms.auto.local.regression import Fit
@@ -93,8 +93,7 @@ class TrustRegion(PyTree):
         factor = jnp.where(pushed * self.pushed > 0, again, factor)
         radius = jnp.clip(radius * factor, _SMALLEST, 0.5)
         if space.categorical is not None:
-            anew = jnp.maximum(2 * widest, tuning.OTHER_CHOICES)
-            radius = jnp.where(space.categorical, anew, radius)
+            radius = jnp.where(space.categorical, 2 * widest, radius)
         return TrustRegion(plan.x, plan.relaxed, radius, pushed)
 
 
@@ -105,7 +104,7 @@ def _ends(space: Space) -> Float[Array, "2 d"]:
 def _moves_a_limit(model: Model) -> Bool[Array, " d"]:
     terms, limits = model.terms, model.limits
     scores = terms.slopes(limits.coefficients * jax.lax.rsqrt(limits.variances))
-    moves = jnp.any(abs(scores) > tuning.MATTERS, axis=0)
+    moves = jnp.any(abs(scores) > tuning.SIGNIFICANT, axis=0)
     return jnp.zeros(len(terms.values), bool).at[terms.ordered].set(moves)
 
 
@@ -120,18 +119,24 @@ def _excess_width(model: Model, plan: Plan, beyond_widest: Array) -> Float[Array
     def shares(effects: Array) -> Array:
         return jnp.nan_to_num(abs(effects) / abs(effects).max(initial=0)) ** 0.5
 
-    def excess(fit: Fit, spread: Array) -> Array:
+    def excess(fit: Fit, spread: Array, curvature: float) -> Array:
         """The whole fit's misfit and spread are laid on the sides that bend and move it."""
         slopes, squares = terms.slopes(fit.coefficients), terms.squares(fit.coefficients)
         errors = jnp.sqrt(terms.squares(fit.variances))
         errors = jnp.maximum(errors, tuning.RESOLUTION * jnp.linalg.norm(slopes))
-        bending = jnp.sqrt(abs(squares) / errors / tuning.CURVATURE)
+        bending = jnp.sqrt(abs(squares) / errors / curvature)
         effects, misfit = abs(slopes) + abs(squares), jnp.maximum(fit.misfit / tuning.MISFIT, 0)
         climbing = spread / tuning.SPREAD * shares(effects)
         bending = jnp.maximum(bending, misfit**0.25 * shares(squares))
-        seen = jnp.minimum(effects * jax.lax.rsqrt(terms.slopes(fit.variances)) / tuning.SEEN, 1)
+        seen = jnp.minimum(
+            effects * jax.lax.rsqrt(terms.slopes(fit.variances)) / tuning.SIGNIFICANT, 1
+        )
         return jnp.nan_to_num(jnp.maximum(bending, seen * jnp.maximum(climbing, beyond_widest)))
 
-    near = plan.slack < tuning.NEAR + abs(slopes).max(axis=1, initial=0)
-    of_limits = jnp.max(jax.vmap(excess)(model.limits, spread) * near[:, None], axis=0)
-    return jnp.maximum(of_limits, excess(model.objective, jnp.zeros(())))
+    near = plan.slack < 1 + abs(slopes).max(axis=1, initial=0)
+    of_limits = jnp.max(
+        jax.vmap(excess, (0, 0, None))(model.limits, spread, tuning.CURVATURE[1]) * near[:, None],
+        axis=0,
+        initial=0,
+    )
+    return jnp.maximum(of_limits, excess(model.objective, jnp.zeros(()), tuning.CURVATURE[0]))

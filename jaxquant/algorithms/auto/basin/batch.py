@@ -85,7 +85,7 @@ def _differences(objective: Posterior, lead: Array) -> tuple[Array, Array, Array
 
 
 def _twins(objective: Posterior, lead: Array, rivals: Array) -> Float[Array, " q"]:
-    """How many rivals, with as much at stake, pose nearly the same question as each one.
+    """How many rivals, that promise as much, pose nearly the same question as each one.
 
     They share its weight, or the many candidates beside the lead would outvote a far basin.
     """
@@ -95,8 +95,10 @@ def _twins(objective: Posterior, lead: Array, rivals: Array) -> Float[Array, " q
     scale = jnp.where(rivals, jax.lax.rsqrt(variance), 0)
     likeness = jnp.minimum((covariance * scale[:, None] * scale[None]) ** 2, 1)
     logs = jnp.where(rivals, density + jnp.log(variance), -jnp.inf)
-    stakes = jnp.nan_to_num(jnp.exp(logs - logs.max())) + 1e-30
-    return jnp.maximum(jnp.sum(likeness * jnp.minimum(stakes[None] / stakes[:, None], 1), 1), 1)
+    improvement = jnp.nan_to_num(jnp.exp(logs - logs.max())) + 1e-30
+    return jnp.maximum(
+        jnp.sum(likeness * jnp.minimum(improvement[None] / improvement[:, None], 1), 1), 1
+    )
 
 
 def _diagonal(matrices: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The search for the best basin: Gaussian processes on a window of points."""
