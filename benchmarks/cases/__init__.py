@@ -18,8 +18,8 @@ from benchmarks.cases import (
     unseen,
 )
 
-_TUNING = tuning.CASES | scarce.TUNING
-_HELD_OUT = held_out.CASES | simopt_models.QUANTILES | scarce.HELD_OUT
+_TUNING = tuning.CASES | scarce.CASES
+_HELD_OUT = held_out.CASES | simopt_models.QUANTILES
 _COMPARISON = paper.CASES | _TUNING | _HELD_OUT
 _SERVICE = service.CASES | treatment.CASES
 CASES = {

@@ -3,39 +3,54 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 
 from benchmarks.case import Case
-from benchmarks.cases.quantiles import as_case, location_scale, normal_mixture, rotation
+from benchmarks.cases.quantiles import as_case, location_scale, normal_mixture, rotation, solved
 
 
-def camel() -> Case:
-    """The six-hump camel in 2-D. Rare large losses spoil one of its two best basins."""
+def dyke() -> Case:
+    """Five heights against one lognormal flood, which costs most where it tops a low one."""
+    prices, harms = np.array([[1.0, 2.0, 0.7, 1.5, 3.0], [9.0, 5.0, 12.0, 20.0, 8.0]])
+    exposure = np.array([1.0, 0.7, 1.3, 0.9, 1.1])
+
+    def cost(x: jax.Array, normal: jax.Array) -> jax.Array:
+        return prices @ x**1.5 + harms @ jax.nn.softplus(exposure * jnp.exp(1 + normal / 3) - x)
+
+    def simulator(key: jax.Array, x: jax.Array) -> jax.Array:
+        return cost(x, jax.random.normal(key))
+
+    problem = solved(simulator, lambda x, level: cost(x, ndtri(level)), [(0, 12)] * 5, 0.98, 2)
+    return as_case(problem, 15_000, positive=True)
+
+
+def blend() -> Case:
+    """A curved valley in 7-D, where batches fail more often the further one ingredient goes."""
+    rng = np.random.default_rng(7)
+    axes, bottom = np.geomspace(0.6, 2, 7)[:, None] * rotation(7, rng), rng.uniform(-1, 1, 7)
 
     def components(x: jax.Array) -> tuple:
-        u, v = x
-        height = (4 - 2.1 * u**2 + u**4 / 3) * u**2 + u * v + 4 * (v**2 - 1) * v**2
-        chance = 0.01 + 0.14 * jax.nn.sigmoid(4 * v + u)
-        means = height - 0.2 * v + np.array([0, 6])
-        return jnp.stack([1 - chance, chance]), means, jnp.array([0.4, 2.0])
+        z = axes @ (x - bottom)
+        cost = 5 + jnp.sum(jnp.log(jnp.cosh(z - 0.2 * jnp.roll(z, 1) ** 2)))
+        chance = 0.3 * jax.nn.sigmoid(2 * (x[0] - bottom[0]))
+        return jnp.stack([1 - chance, chance]), cost + np.array([0, 3]), jnp.array([0.5, 1.5])
 
-    return as_case(normal_mixture(components, [(-1.6, 2.2), (-1.1, 1.3)], 0.95), 3_000)
+    return as_case(normal_mixture(components, [(-2.5, 2.5)] * 7, 0.9), 40_000, positive=True)
 
 
-def ripples() -> Case:
-    """A rotated, rippled cone in 6-D, with Pareto noise of infinite variance."""
-    rng = np.random.default_rng(6)
-    axes, bottom = rotation(6, rng), rng.uniform(-3, 3, 6)
+def antenna() -> Case:
+    """A main lobe among side lobes in 3-D, with Laplace noise that grows with the signal."""
+    rng = np.random.default_rng(33)
+    axes, aim = rotation(3, rng), rng.uniform(-1, 1, 3)
 
     def shape(x: jax.Array) -> tuple:
-        z = axes @ (x - bottom)
-        height = 3 * jnp.sqrt(1 + z @ z) + 1.5 * jnp.sum(1 - jnp.cos(1.5 * z))
-        return height, 1 + 0.05 * jnp.sum((z - 1) ** 2)
+        signal = jnp.sum(jnp.sinc(0.7 * axes @ (x - aim)))
+        return -3 * signal, 0.4 + 0.1 * signal**2 + 0.1 * (x[0] + 3)
 
-    def draw(key: jax.Array) -> jax.Array:
-        return jnp.exp(jax.random.exponential(key) / 2)
+    def inverse(level: jax.Array) -> jax.Array:
+        return -jnp.log(2 - 2 * level)
 
-    problem = location_scale(shape, draw, lambda level: (1 - level) ** -0.5, [(-6, 6)] * 6, 0.99)
-    return as_case(problem, 10**6, positive=True)
+    return as_case(location_scale(shape, jax.random.laplace, inverse, [(-3, 3)] * 3, 0.9), 1_000)
 
 
-CASES = {build.__name__: build for build in (camel, ripples)}
+CASES = {build.__name__: build for build in (dyke, blend, antenna)}
