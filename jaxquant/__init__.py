@@ -21,7 +21,7 @@ from jaxquant.task.choice import Choice
 from jaxquant.task.measures import CVaR, Mean, Quantile
 from jaxquant.task.parameters import Integer, Real
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Algorithm",

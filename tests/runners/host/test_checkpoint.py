@@ -24,6 +24,7 @@ from tests.toy import RandomSearch, random_search
 
 VERSION_1 = Path(__file__).with_name("version1.npz")
 VERSION_2 = Path(__file__).with_name("version2.npz")
+VERSION_3 = Path(__file__).with_name("version3.npz")
 
 
 def rewrite(path, drop=(), **header):
@@ -156,6 +157,37 @@ def test_the_version_2_file_opens_whole_and_finishes():
         return result.feasible and result.params["nurses"] in (2, 3) and result.fun < 3.5
 
     assert_usually(finds_it, rate=0.75)
+
+
+def stepped_frontier(simulator, path):
+    """The call that wrote the version 3 file."""
+
+    def with_an_array(rng, plan, n):
+        return simulator(rng, plan, n) | {"hours": np.outer(np.ones(n), [plan["nurses"], 7])}
+
+    return jq.frontier(
+        jq.external(with_an_array, batched=True),
+        SPACE | {"nurses": jq.Integer(1, 7, step=2)},
+        objective=jq.Mean("cost"),
+        targets=[jq.Quantile("wait", 0.9) <= most for most in (3, 6)],
+        budget=1_000,
+        key=0,
+        checkpoint=path,
+    )
+
+
+@pytest.mark.own_keys
+def test_the_version_3_file_opens_whole_and_finishes(path):
+    # Never make this file again either. It holds a frontier that was interrupted in its second
+    # target, a parameter with a step, a bool and an array.
+    table = jq.Study.load(VERSION_3).table()
+    assert 500 < (kept := len(table["cost"])) < 1_000
+    np.testing.assert_array_equal(table["hours[0]"], table["nurses"])
+    assert set(table["nurses"]) == {1, 3, 5, 7}
+    path.write_bytes(VERSION_3.read_bytes())
+    results = stepped_frontier(counted := Counted(days), path)
+    assert kept + counted.runs == 1_000 == sum(result.nfev for result in results)
+    assert results[0].feasible and results[1].feasible and results[1].fun <= results[0].fun
 
 
 def test_functions_are_passed_again(path, monkeypatch):
