@@ -37,17 +37,18 @@ SETTLED = 0.4  # runs near the plan for each run left, from where the test gains
 # Its regressions.
 REACH = 1.25  # half-widths from a region's middle, at which a point counts half in one dimension
 KIND = 2.0  # coefficients' worth of belief that one is like the others of its kind
-TILT = 0.03  # the first variance of a change of spread: with less, one goes unseen
+TILT = 0.03  # the first variance of a change of spread or tail: with less, one goes unseen
 OUTLIER = 4.0  # typical residuals, beyond which a run says no more about the scale
 SIGNIFICANT = 2.5  # standard errors, since an effect or a point is often the best of many
 DOUBT = 0.5  # standard errors of the fits that a plan allows for: a step seeks out their errors
 RESOLUTION = 0.02  # of a fit's variation: less curvature or misfit is harmless, less saving is none
 
 # A side of its trust region shrinks while a fit exceeds one of these, and otherwise grows.
-CURVATURE = 6.0, 4.0  # standard errors, for the objective and limits: cubic terms are then small
+CURVATURE = 5.0, 4.0  # standard errors, for the objective and limits: cubic terms are then small
 MISFIT = 2.0  # standard errors, by which the points depart from the fit more than noise would
 SPREAD = 1.7  # log odds from the plan to a typical point; beyond, few runs fall near the boundary
 WIDEST, NARROWING = 0.15, 0.85  # the radius that a seen effect comes down to, and its fall a round
+SEEN = 10.0  # standard errors: a side with a weaker effect needs its width, or the steps go astray
 SHRINK, GROW = 0.6, 1.3  # the most in one round, so that the last round's runs still count
 STRIDE = 0.7  # of the way to a side, which a step may go: the fits are poor further out
 MAKING_UP = 4.0  # strides further that reals may go, to make up for rounding an integer by one

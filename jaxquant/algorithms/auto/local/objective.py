@@ -142,4 +142,4 @@ def _fit_tail(design: Design, goal: Goal, u: Float[Array, " runs"]) -> tuple[Arr
         variances = chances * (1 - chances)
         return fitted + (beyond[None] - chances) / variances, variances
 
-    return standard, reweighted(design, logistic, jnp.ones(1))[1]
+    return standard, reweighted(design, logistic, jnp.array([tuning.TILT]))[1]

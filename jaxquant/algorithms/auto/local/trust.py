@@ -128,9 +128,7 @@ def _excess_width(model: Model, plan: Plan, beyond_widest: Array) -> Float[Array
         effects, misfit = abs(slopes) + abs(squares), jnp.maximum(fit.misfit / tuning.MISFIT, 0)
         climbing = spread / tuning.SPREAD * shares(effects)
         bending = jnp.maximum(bending, misfit**0.25 * shares(squares))
-        seen = jnp.minimum(
-            effects * jax.lax.rsqrt(terms.slopes(fit.variances)) / tuning.SIGNIFICANT, 1
-        )
+        seen = jnp.minimum(effects * jax.lax.rsqrt(terms.slopes(fit.variances)) / tuning.SEEN, 1)
         return jnp.nan_to_num(jnp.maximum(bending, seen * jnp.maximum(climbing, beyond_widest)))
 
     near = plan.slack < 1 + abs(slopes).max(axis=1, initial=0)
