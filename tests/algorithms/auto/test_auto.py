@@ -397,22 +397,30 @@ def test_each_request_shares_all_its_numbers_with_another():
     assert np.mean([addresses[start, n] > 1 for _, n, start, _ in search]) > 0.85
 
 
-def test_sharing_is_learnt_and_not_assumed():
-    def share(result):
-        return result.surface.model.models[1].parts.process.shared_noise[1]
+def share(result):
+    return result.surface.model.models[1].parts.process.shared_noise[1]
 
-    @functools.cache
-    def ignored(key):
-        unseeded = generator(key)
-        return solve(featured(2), lambda _, x, n: profit(unseeded, x, n), key)[0]
+
+def ignored(key):
+    unseeded = generator(key)
+    return solve(featured(2), lambda _, x, n: profit(unseeded, x, n), key)[0]
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="own noise passes for the nugget")
+def test_noise_that_is_not_shared_counts_mostly_as_a_points_own():
+    assert_usually(lambda key: share(ignored(key)) < 0.5, rate=0.75)
+
+
+def test_sharing_is_learnt_and_not_assumed():
+    unshared = functools.cache(ignored)
 
     def is_learnt(key):
         shared, _ = solve(featured(2), profit, key)
-        agree = abs(ignored(key).x - shared.x).max() < 0.15
-        return share(shared) > 0.99 and share(ignored(key)) < 0.9 and agree
+        agree = abs(unshared(key).x - shared.x).max() < 0.15
+        return share(shared) > 0.99 and share(unshared(key)) < 0.9 and agree
 
     def keeps_its_noise(key):  # whether as its own or as a nugget, which equal runs make alike
-        centre = ignored(key).surface.model.models[1].centre
+        centre = unshared(key).surface.model.models[1].centre
         runs = jnp.min(centre.window.runs)
         return centre.noise(runs) > 0.5 * (centre.scale * centre.deviation) ** 2 / runs
 
