@@ -73,7 +73,7 @@ def test_external_and_a_study_restored_from_its_record_agree(method, tmp_path):
 
 
 @pytest.mark.parametrize("batched", [False, True])
-def test_auto_gives_all_points_the_same_random_numbers_and_keeps_its_constraint(batched):
+def test_auto_gives_all_points_the_same_random_numbers_and_keeps_its_constraint(batched, request):
     draws = {}
 
     def recorded(rng, x, n=1):
@@ -88,6 +88,8 @@ def test_auto_gives_all_points_the_same_random_numbers_and_keeps_its_constraint(
     assert all(runs == longest[: len(runs)] for runs in draws.values())
     assert len(set(longest + validation)) == len(longest) + 60
     assert len(draws) > 10 and 0.5 in draws and min(draws) >= 0.1
+    request.applymarker(pytest.mark.xfail(reason="for one key in four, no point is run twice"))
+    assert len({len(runs) for runs in draws.values()}) > 1
 
 
 @each_method

@@ -38,6 +38,19 @@ def test_a_skewed_quantile_is_approached_and_its_error_is_known():
     np.testing.assert_allclose(errors / 2_000**0.5, [rows.centre.std(), rows.spread.std()], 0.25)
 
 
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the one-sided average is 1.07% low")
+def test_a_skewed_quantile_is_right_within_one_percent():
+    _, measure = estimates(np.random.default_rng(1).exponential(size=(500, 2_000)), 0.95)
+    np.testing.assert_allclose(measure.mean(), np.log(20), 0.01)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="runs on the atom pull it down to 47")
+def test_an_atom_counts_once_against_the_spread():
+    rows, measure = estimates([[0.0] * 18 + [100.0] * 2, [0.0] * 20], 0.95)
+    gaps = measure - rows.centre
+    assert 70 < gaps[0] < 90 and gaps[1] == 0
+
+
 def test_near_the_median_the_centre_is_the_quantile():
     rows, measure = estimates(np.random.default_rng(1).exponential(size=(200, 2_000)), 0.7)
     np.testing.assert_array_equal(measure, rows.centre)

@@ -59,6 +59,8 @@ def test_the_regression_recovers_each_measure(law, risk):
     fitted = as_limit(jnp.asarray(losses), RISKS.index(risk), jnp.float32(truth[1]))
     np.testing.assert_allclose(fitted, truth, rtol=0.05, atol=0.03)
     np.testing.assert_allclose(as_objective(jnp.asarray(losses), risk), truth, rtol=0.05, atol=0.03)
+    means = as_objective(jnp.asarray(losses), "mean")
+    np.testing.assert_allclose(means, law(*AT.T).mean(), atol=0.05)
 
 
 def test_the_objective_sees_a_cliff_that_leaves_location_and_scale_alone():

@@ -1,10 +1,14 @@
 """Whole optimizations over weights, log scales, narrow ranges and choices, with exact answers."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxquant as jq
+from jaxquant.algorithms.auto.basin.candidates import _mutated
+from jaxquant.algorithms.auto.region import Region
 from tests.chance import assert_usually
 
 WEIGHTS, START = [(0, 1)] * 5, [0.25, 0.25, 0.25, 0.25, 0]
@@ -67,3 +71,13 @@ def test_all_alternatives_are_tried_and_the_close_rivals_get_the_runs():
         return result.params == {"system": "best"} and rivals > 600
 
     assert_usually(selects_it)
+
+
+def test_a_narrow_region_tries_every_other_choice_equally():
+    region = Region.around(jnp.array([0.05, 0.5]), jnp.array([1, 0.01]))
+    parents, ordered = jnp.tile(region.centre, (280, 1)), jnp.array([False, True])
+    scatter = jax.jit(lambda key: _mutated(parents, region, ordered, jnp.ones(()), key))
+    choice, real = np.asarray(scatter(jax.random.key(0))).T
+    counts = np.bincount((10 * choice).astype(int))
+    assert abs(real - 0.5).max() <= 0.0101 and counts[0] > 2_000
+    np.testing.assert_allclose(counts[1:], counts[1:].mean(), rtol=0.15)
