@@ -73,23 +73,26 @@ def test_external_and_a_study_restored_from_its_record_agree(method, tmp_path):
 
 
 @pytest.mark.parametrize("batched", [False, True])
-def test_auto_gives_all_points_the_same_random_numbers_and_keeps_its_constraint(batched, request):
-    draws = {}
+def test_auto_gives_all_points_the_same_random_numbers_and_keeps_its_constraint(batched):
+    def runs_a_point_again(key):
+        draws = {}
 
-    def recorded(rng, x, n=1):
-        noise = rng.normal(size=n)
-        draws.setdefault(x[0], []).extend(noise)
-        return 10 * (x[0] - 0.3) ** 2 + noise
+        def recorded(rng, x, n=1):
+            noise = rng.normal(size=n)
+            draws.setdefault(x[0], []).extend(noise)
+            return 10 * (x[0] - 0.3) ** 2 + noise
 
-    result = jq.minimize(jq.external(recorded, batched=batched), BOX, **arguments("auto"))
-    validation = draws[result.x[0]][-60:]
-    del draws[result.x[0]][-60:]
-    longest = max(draws.values(), key=len)
-    assert all(runs == longest[: len(runs)] for runs in draws.values())
-    assert len(set(longest + validation)) == len(longest) + 60
-    assert len(draws) > 10 and 0.5 in draws and min(draws) >= 0.1
-    request.applymarker(pytest.mark.xfail(reason="for one key in four, no point is run twice"))
-    assert len({len(runs) for runs in draws.values()}) > 1
+        options = arguments("auto") | {"key": key}
+        result = jq.minimize(jq.external(recorded, batched=batched), BOX, **options)
+        validation = draws[result.x[0]][-60:]
+        del draws[result.x[0]][-60:]
+        longest = max(draws.values(), key=len)
+        assert all(runs == longest[: len(runs)] for runs in draws.values())
+        assert len(set(longest + validation)) == len(longest) + 60
+        assert len(draws) > 10 and 0.5 in draws and min(draws) >= 0.1
+        return len({len(runs) for runs in draws.values()}) > 1
+
+    assert_usually(runs_a_point_again, rate=0.7)
 
 
 @each_method

@@ -77,7 +77,7 @@ class Auto(Algorithm):
         """After a search for the basin, the first step is a trial."""
         local, best = search.update(state, state.memory.local, told, key)
         on_trial = state.memory.has_basin & (state.memory.local.steps == 0)
-        is_rugged = on_trial & (local.model.objective.misfit > tuning.RUGGED)
+        is_rugged = on_trial & (local.model.objective.roughness > tuning.RUGGED)
         before = state.memory.local, state.incumbent.replace(level=None)
         local, best = select(is_rugged, before, (local, best))
         return state.memory.replace(local=local, is_rugged=is_rugged), best

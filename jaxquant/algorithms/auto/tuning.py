@@ -10,7 +10,7 @@ RUGGED = 10.0  # standard errors of misfit: the runs show detail that only krigi
 # The search for a basin: its points and runs.
 WINDOW = (32, 16), (82, 6), (240, 0)  # the fewest a + b d points, since a fit's cost is cubic
 BATCHES = 14  # rounds to fill a window: with fewer, the model learns too late
-FEWEST_EACH = 8  # runs of a point, unless runs are scarce: fewer hardly show a spread
+FEW_RUNS = 8  # of a point: fewer hardly show its spread, so it gets so many unless runs are scarce
 WINDOWS = 1.15  # of points, over which scarce runs are spread, so that nearly all stay in view
 LATER_EACH = 1.5  # times a window's share of the runs so far: it then holds three quarters of them
 SINGLES = 20  # runs a dimension, below which pairs of runs would leave too few points
@@ -22,7 +22,6 @@ CONTRAST = 3.0  # a window narrows while its values vary so many times as much a
 # Its Gaussian processes.
 BANDWIDTH = 3.5  # of the centre, in normal scores for one run: few runs are nearly averaged
 TAIL_NOISE = 1.4  # of a spread, for one run and a slope of 1, as at a normal 0.95 quantile
-FEW_RUNS = 8.0  # with fewer, a point's own noise is not believed, and spreads are averaged linearly
 PENALTY = 1e4  # times the range of the best quarter of the points: such a loss only says "not here"
 LENGTH = 0.14  # of a window, for each dimension: in few, there are points enough for fine detail
 PRIOR_VARIANCES = 0.5, 0.2, 0.1, 0.1, 0.05, 0.003  # as in `Process`: most variation is no bowl

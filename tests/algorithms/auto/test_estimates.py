@@ -31,20 +31,19 @@ def test_normal_measures_are_right_with_too_few_runs_for_the_level(level, risk, 
 def test_a_skewed_quantile_is_approached_and_its_error_is_known():
     samples = np.random.default_rng(1).exponential(size=(500, 2_000))
     rows, measure = estimates(samples, 0.95)
-    # Leaving out the runs beyond the quantile costs a small bias, in the same direction everywhere.
+    # Drawing in the runs beyond the quantile costs a small bias, in the same direction everywhere.
     assert 0 < np.log(20) - measure.mean() < measure.std() / 2
     assert measure.std() < np.quantile(samples, 0.95, axis=1).std()
     errors = np.array([rows.centre_slope.mean(), tuning.TAIL_NOISE * rows.tail_slope.mean()])
     np.testing.assert_allclose(errors / 2_000**0.5, [rows.centre.std(), rows.spread.std()], 0.25)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the one-sided average is 1.07% low")
 def test_a_skewed_quantile_is_right_within_one_percent():
     _, measure = estimates(np.random.default_rng(1).exponential(size=(500, 2_000)), 0.95)
     np.testing.assert_allclose(measure.mean(), np.log(20), 0.01)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="runs on the atom pull it down to 47")
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="runs on the atom pull it down to 65")
 def test_an_atom_counts_once_against_the_spread():
     rows, measure = estimates([[0.0] * 18 + [100.0] * 2, [0.0] * 20], 0.95)
     gaps = measure - rows.centre

@@ -44,8 +44,8 @@ def estimate(goal: Goal, losses: Float[Array, " size"], where: Bool[Array, " siz
     scores = _normal_score((jnp.minimum(ranks, runs) - 0.375) / (runs + 0.25))  # after Blom
     deciding = rank(level, count) if goal.risk == "var" else count
 
-    def around(score: Array, bandwidth: Array, among: Array = real) -> Array:
-        distances = jnp.where(among, abs(scores - score) / bandwidth, jnp.inf)
+    def around(score: Array, bandwidth: Array) -> Array:
+        distances = jnp.where(real, abs(scores - score) / bandwidth, jnp.inf)
         distances -= distances.min()
         weights = jnp.exp(-(distances**2) / 2) * (distances < 2)
         return weights / weights.sum()
@@ -57,9 +57,9 @@ def estimate(goal: Goal, losses: Float[Array, " size"], where: Bool[Array, " siz
     central = real / runs if goal.risk == "mean" else central
     if goal.risk == "cvar":
         tail = real * jnp.clip(ranks - level * runs, 0, 1) / (runs - level * runs)
-    else:  # a few runs beyond a cliff must not raise a quantile that lies at its foot
+    else:
         error = jnp.sqrt(level * (1 - level) / runs) / norm.pdf(score)
-        tail = around(score, jnp.minimum(error, 0.5), real & ((ranks <= deciding) | (score < 0)))
+        tail = around(score, jnp.minimum(error, 0.5))
     outer = around(score, jnp.maximum(2 / jnp.sqrt(runs), 0.5))
     slope, tail_slope = (each * (scores - jnp.sum(each * scores)) for each in (central, outer))
 
@@ -70,11 +70,21 @@ def estimate(goal: Goal, losses: Float[Array, " size"], where: Bool[Array, " siz
     rises = jnp.where(finite.any(), jnp.clip(ordered, least, most) - least, 0)
     plain = ordered[deciding - 1]
     centre = jnp.where(jnp.isfinite(plain), least + jnp.sum(central * rises), plain)
-    spreads = (
-        jnp.sum(weights * rises) / jnp.sum(weights * scores)
-        for weights in (jnp.where(is_tail, tail - central, slope), slope, tail_slope)
-    )
+    gap = jnp.sum(tail * _drawn_in(rises, scores, deciding - 1, (count - 1) // 2) - central * rises)
+    slopes = [jnp.sum(each * rises) / jnp.sum(each * scores) for each in (slope, tail_slope)]
+    spreads = jnp.where(is_tail, gap / jnp.sum((tail - central) * scores), slopes[0]), *slopes
     return Estimates(centre, *(jnp.where(each > 0, each, 0) * (count > 1) for each in spreads))
+
+
+def _drawn_in(rises: Array, scores: Array, deciding: Array, middle: Array) -> Array:
+    """Beyond the `deciding` run, no more than the normal tail that leads through it.
+
+    A few runs beyond a cliff must not raise a quantile that lies at its foot.
+    """
+    slope = (rises[deciding] - rises[middle]) / (scores[deciding] - scores[middle])
+    normal = rises[deciding] + slope * (scores - scores[deciding])
+    is_beyond = (scores > scores[deciding]) & (deciding > middle)
+    return jnp.where(is_beyond, jnp.minimum(rises, normal), rises)
 
 
 def _normal_score(levels: Array | float) -> Array:

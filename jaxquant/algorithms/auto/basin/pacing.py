@@ -37,7 +37,7 @@ class Pacing(NamedTuple):
 
     def sizes(self, given: int) -> Sizes:
         room, first = self.task.room, self.design_rows + given
-        windows = 2 + max(math.log(room / (tuning.FEWEST_EACH * self.window)), 0)
+        windows = 2 + max(math.log(room / (tuning.FEW_RUNS * self.window)), 0)
         points = round(windows * self.window)
         runs = room // 4 + (least_design(self.task) + given) * (room // self.window + 1)
         return Sizes(points + given, first, runs, points // 2)
@@ -46,7 +46,7 @@ class Pacing(NamedTuple):
         """Under `crn` all get as many, since one seed serves only requests of one length."""
         goal, affordable = self.task.objective, self.runs / (tuning.WINDOWS * self.window)
         level = 0.5 if goal.risk == "mean" else goal.level
-        reaches_tail = jnp.maximum(1 / jnp.minimum(level, 1 - level), tuning.FEWEST_EACH)
+        reaches_tail = jnp.maximum(1 / jnp.minimum(level, 1 - level), tuning.FEW_RUNS)
         fewest = 1 + (
             self.runs >= tuning.SINGLES * max(self.task.dimension, least_design(self.task) // 4)
         )

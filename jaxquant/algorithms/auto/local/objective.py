@@ -41,6 +41,7 @@ class Objective(Fit):
     parts: Quadratic
     standard: Float[Array, " knots"]
     residuals: Float[Array, " points"]  # of the location, in standard errors
+    roughness: Float[Array, ""]  # the misfit of the location alone
 
     def measure(self, terms: Float[Array, "q terms"], doubt: float = 0) -> Float[Array, " q"]:
         """Each part is `doubt` standard errors higher; the tail, for fear of a cliff, twice so."""
@@ -76,7 +77,7 @@ def fit_objective(
     pure = dot(design.weights, jnp.maximum(square - shift**2, 0))  # rounding can make it negative
     pure /= jnp.maximum(dot(design.nearness, design.runs - 1), 1) * jnp.maximum(design.runs, 1)
     departures = shift * lax.rsqrt(pure + (tuning.RESOLUTION / scale) ** 2)
-    misfit = significance(design, dot(design.nearness, departures**2) / estimate.freedom[0])
+    roughness = significance(design, dot(design.nearness, departures**2) / estimate.freedom[0])
 
     units, shifts = jnp.stack([unit, 1]), jnp.stack([origin, jnp.log(unit)])
     parts, standard = parts.scaled(units, shifts), jnp.zeros(len(_KNOTS))
@@ -89,6 +90,8 @@ def fit_objective(
         parts = jax.tree.map(lambda *both: jnp.concatenate(both), parts, tail)
     value, slopes = jax.value_and_grad(_combined)(parts.index(plan)[0], standard)
     linear = jax.tree.map(lambda leaf: leaf.sum(axis=0), parts.scaled(slopes, 0))
+    # A flaw of the location does no harm while the noise of the scale and the tail is far larger.
+    misfit = roughness * parts.least_variance[0] / linear.least_variance
     return Objective(
         linear.coefficients,
         linear.variances,
@@ -100,6 +103,7 @@ def fit_objective(
         parts,
         standard,
         departures,
+        roughness,
     )
 
 

@@ -66,7 +66,9 @@ class Pacing(NamedTuple):
 
     @property
     def _points(self) -> Int[Array, ""]:
+        """Beyond the fewest, a larger budget buys more rounds as well: a wide box needs many."""
         affordable = (1 - tuning.CENTRE_SHARE) * self.task.search_budget / (_PAIR * tuning.ROUNDS)
+        affordable = jnp.minimum(affordable, jnp.sqrt(_FEWEST_POINTS * affordable))
         return 2 * jnp.clip(affordable // 2, 1, self._rows // 2).astype(jnp.int32)
 
     def _each(self, asked: Array) -> Int[Array, ""]:

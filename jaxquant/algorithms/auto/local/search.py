@@ -85,7 +85,9 @@ class LocalSearch(NamedTuple):
             )
         model = self._fit(trust, Runs.of(state.store, starts), state.kinds)
         margin = rungs.sought(self.task, model)
-        plan = cheapest(space, model, margin, trust.stride(space), trust.x, key)
+        # An output may explode at a bound. Only the search for a basin has been there to see.
+        stride = trust.stride(space, nears_bounds=not self.task.limits)
+        plan = cheapest(space, model, margin, stride, trust.x, key)
         points = local.points + state.asked * jnp.count_nonzero(requests.n).astype(jnp.int32)
         steps = self.pacing.completes_round(points)
         local = Local(
@@ -115,13 +117,11 @@ class LocalSearch(NamedTuple):
         """Whether the plan has so many runs around it that the test needs the rest more."""
         task, store, trust = self.task, state.store, local.trust
         near = self.terms.nearness(trust.region(task.space), task.space.to_unit(store.x))
-        enough = jnp.sum(near * store.replications) >= tuning.SETTLED * (
-            task.budget - state.asked_runs
-        )
+        # Added runs may be many and still say little about slopes, so they cannot make up the sum.
+        runs = jnp.minimum(jnp.sum(near * store.replications), state.asked_runs)
+        enough = runs >= tuning.SETTLED * (task.budget - state.asked_runs)
         slack = local.model.slack(task.space.to_unit(trust.x[None]))
-        # Added runs may be enough at once, while the region is still the whole space.
-        narrowed = 2 * local.steps >= tuning.ROUNDS
-        return task.takes_the_rest & narrowed & enough & jnp.all(slack > 0)
+        return task.takes_the_rest & enough & jnp.all(slack > 0)
 
     def _with_the_runs(self, store: Store, trust: TrustRegion) -> TrustRegion:
         """The trust region, drawn to the latest runs if another budget or release chose those."""

@@ -40,10 +40,16 @@ class TrustRegion(PyTree):
         sides = (jnp.clip(self.centre + side * radius, *_ends(space)) for side in (-1, 1))
         return Region(self.centre, *sides)
 
-    def stride(self, space: Space) -> Region:
-        """The inner part, in which a step may end: the fits are poor at the sides."""
+    def stride(self, space: Space, nears_bounds: bool = False) -> Region:
+        """The inner part, in which a step may end: the fits are poor at the sides.
+
+        A bound cuts the region short, so this part keeps clear of it unless it `nears_bounds`.
+        """
         region, reach = self.region(space), space.reach(self.x)
         lower, upper = region.place(tuning.STRIDE * jnp.array([[-1], [1]], self.x.dtype))
+        if nears_bounds:
+            lower = jnp.minimum(lower, self.centre + tuning.STRIDE * (region.lower - self.centre))
+            upper = jnp.maximum(upper, self.centre + tuning.STRIDE * (region.upper - self.centre))
         lower = jnp.where(reach > 0, jnp.clip(self.centre - reach, region.lower, lower), lower)
         upper = jnp.where(reach > 0, jnp.clip(self.centre + reach, upper, region.upper), upper)
         return Region(self.centre, lower, upper)
