@@ -42,15 +42,16 @@ class Runs(NamedTuple):
         watched = lowest(-store.replications.astype(float), min(_WATCHED, store.capacity))
         return Runs(store.x, store.replications, store.log, store.owners(), watched, starts)
 
-    def with_rungs(self, ladder: Ladder) -> "Runs":
-        """The fresh runs so far too, with the ladder's answer as the last point that is watched."""
+    def with_rungs(self, ladder: Ladder, kept: Bool[Array, " rungs"]) -> "Runs":
+        """The `kept` rungs too, with the ladder's answer as the last point that is watched."""
         points, padding = len(self.x), len(self.x) + len(ladder.x)
         searched = jnp.where(self.owner < points, self.owner, padding)
+        is_kept = (ladder.owner >= 0) & kept[ladder.owner]
         return Runs(
             jnp.concatenate([self.x, ladder.x]),
-            jnp.concatenate([self.replications, ladder.runs]),
+            jnp.concatenate([self.replications, ladder.runs * kept]),
             jnp.concatenate([self.outputs, ladder.outputs]),
-            jnp.append(searched, jnp.where(ladder.owner < 0, padding, points + ladder.owner)),
+            jnp.append(searched, jnp.where(is_kept, points + ladder.owner, padding)),
             jnp.append(self.watched, points + ladder.answer),
             None
             if self.starts is None

@@ -1,17 +1,19 @@
 """The plans for the ladder: each is the cheapest that the model expects to pass its test."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxquant.algorithms.auto import tuning
 from jaxquant.algorithms.auto.local.model import Model
 from jaxquant.algorithms.auto.local.plans import Margin, cheapest, watched_costs
-from jaxquant.algorithms.auto.local.trust import TrustRegion
-from jaxquant.algorithms.core.ladder import PLANNED_LOOK
+from jaxquant.algorithms.auto.local.trust import TrustRegion, is_on_bound
+from jaxquant.algorithms.core.ladder import PLANNED_LOOK, Ladder
 from jaxquant.algorithms.core.requests import Requests, search_key
 from jaxquant.algorithms.core.rounds import fresh_left
 from jaxquant.algorithms.core.state import State
+from jaxquant.task.space import Space
 from jaxquant.task.task import Task
 
 
@@ -24,15 +26,24 @@ def sought(task: Task, model: Model) -> Margin:
     return Margin.of(model, model.region.centre, runs, error, jnp.asarray(0.5))
 
 
+def exploded(space: Space, ladder: Ladder) -> Bool[Array, " rungs"]:
+    """The rungs that went to a bound and proved dearer than the first. No quadratic fits a wall."""
+    (lower, upper), on_bound = ladder.evidence.interval.T, jax.vmap(is_on_bound, (None, 0))
+    went = on_bound(space, ladder.x) & (ladder.x != ladder.x[:1])
+    return (ladder.runs > 0) & went.any(axis=1) & (lower > upper[0])
+
+
 def next_rung(task: Task, model: Model, trust: TrustRegion, state: State) -> Requests:
     """The safest plan that is new and cheaper than the answer so far; none if there is none."""
     ladder, space, left = state.ladder, task.space, fresh_left(task, state).astype(task.dtype)
     error = PLANNED_LOOK * ladder.stake(task, state.kinds)
     fewest = 2 * ladder.first_look(task, state.kinds)
     saving = tuning.RESOLUTION * abs(model.objective.coefficients).max()
-    to_beat = watched_costs(space, model)[-1] - saving
+    least = ladder.evidence.interval[ladder.answer, 0]
+    to_beat = jnp.fmax(watched_costs(space, model)[-1], least) - saving
     failures = jnp.count_nonzero(ladder.runs) * ~ladder.passed.any()
-    start, region = state.incumbent.x, trust.for_rung(space, failures, ladder.begun)
+    to_bounds = ladder.begun & ~exploded(space, ladder).any()
+    start, region = state.incumbent.x, trust.for_rung(space, failures, to_bounds)
     key = search_key(state.key, 2 * state.rounds)
 
     def bolder(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -105,9 +105,9 @@ class LocalSearch(NamedTuple):
         """From a model that has also seen the rungs before it."""
         trust = local.trust
         trust = trust.replace(centre=self.task.space.to_unit(trust.x))  # to hold its neighbours
-        model = self._fit(
-            trust, Runs.of(state.store, local.starts).with_rungs(state.ladder), state.kinds
-        )
+        kept = ~rungs.exploded(self.task.space, state.ladder)
+        runs = Runs.of(state.store, local.starts).with_rungs(state.ladder, kept)
+        model = self._fit(trust, runs, state.kinds)
         return rungs.next_rung(self.task, model, trust, state)
 
     def _fit(self, trust: TrustRegion, runs: Runs, kinds: Kinds) -> Model:

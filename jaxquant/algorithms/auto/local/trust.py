@@ -103,6 +103,12 @@ class TrustRegion(PyTree):
         return TrustRegion(plan.x, plan.relaxed, radius, pushed)
 
 
+def is_on_bound(space: Space, x: Float[Array, " d"]) -> Bool[Array, " d"]:
+    """For real coordinates."""
+    gaps = abs(space.to_unit(x[None]) - _ends(space))
+    return (gaps.min(axis=0) < _SMALLEST) & (space.reach(x) == 0)
+
+
 def _ends(space: Space) -> Float[Array, "2 d"]:
     return jnp.clip(space.to_unit(jnp.asarray(space.bounds).T), 0, 1)
 
