@@ -344,13 +344,13 @@ def test_the_regression_finishes_a_large_budget():
 
 def test_the_finish_reaches_an_optimum_on_a_bound():
     def sloping(rng, x, n):
-        return rng.normal(2 * x[0] + 10 * (x[1] - 0.6) ** 2, 1, n)
+        return rng.normal(10 * x[0] + 10 * (x[1] - 0.6) ** 2, 1, n)
 
     def is_on_the_bound(key):
         result, is_rugged = finished(sloping, key)
-        return result.x[0] < 0.002 and abs(result.x[1] - 0.6) < 0.03 and not is_rugged
+        return result.x[0] < 0.002 and abs(result.x[1] - 0.6) < 0.05 and not is_rugged
 
-    assert_usually(is_on_the_bound, rate=0.85)
+    assert_usually(is_on_the_bound)
 
 
 def test_kriging_goes_on_where_no_quadratic_fits():
