@@ -44,6 +44,7 @@ class Task(PyTree):
         validation_runs: The fresh runs that assess the answer.
         takes_the_rest: Whether the runs that the search leaves are fresh runs too.
         error_spent: The chance of error that the tests of smaller budgets have taken.
+        has_fallback: Whether the caller already has a decision that meets the limits.
         outputs: The name of each output that a measure takes; None for a simulator's only one.
         room: A static bound on the runs, from which an algorithm takes the sizes of its arrays.
         lengths: For each of `outputs`, its length if it is an array, and otherwise None. An output
@@ -58,6 +59,7 @@ class Task(PyTree):
     validation_runs: Int[Leaf, ""]
     takes_the_rest: Bool[Leaf, ""]
     error_spent: Float[Leaf, ""]
+    has_fallback: Bool[Leaf, ""]
     _elements: Elements  # kept ready, or each use in a program would take an operation a limit
     outputs: tuple[str | None, ...] = static()
     lengths: tuple[int | None, ...] = static()
@@ -275,6 +277,7 @@ def make_task(
         validation_runs=np.int32(0),
         takes_the_rest=np.asarray(False),
         error_spent=np.zeros((), jnp.result_type(float)),
+        has_fallback=np.asarray(False),
         _elements=Elements.of(goals),
         outputs=outputs,
         lengths=(None,) * len(outputs),

@@ -117,7 +117,7 @@ class Ladder(PyTree):
         fewest = fewest_runs(task, kinds, _FIRST_LOOK * self.stake(task, kinds))
         return jnp.maximum(fewest, _SMALLEST_ROUND)
 
-    def goes_on(self, left: Array) -> Bool[Array, ""]:
+    def goes_on(self, task: Task, left: Array) -> Bool[Array, ""]:
         """Whether the latest rung is undecided, and may well pass with the runs that are `left`.
 
         That chance is the test's predictive power (Spiegelhalter, Freedman and Blackburn, 1986).
@@ -128,7 +128,7 @@ class Ladder(PyTree):
         scores = (
             score + ndtri(self.stakes[rung] * _unspent(self.first[rung], runs)) * jnp.sqrt(seen)
         ) / jnp.sqrt(1 - seen)
-        least = jnp.where(self.passed.any(), _HOPELESS, _DOUBTFUL)
+        least = jnp.where(self.passed.any() | task.has_fallback, _HOPELESS, _DOUBTFUL)
         undecided = (runs > 0) & ~self.passed[rung] & ~self.dearer[rung]
         return undecided & (log_ndtr(scores).sum() > jnp.log(least))
 

@@ -198,7 +198,7 @@ def _validation(algorithm: Any, state: State) -> Requests:
 
     if task.limits:
         look = lax.cond(
-            ladder.goes_on(left),
+            ladder.goes_on(task, left),
             lambda: ladder.doubled(left),
             lambda: ladder.climbed(task, state.kinds, finalists(), left),
         )

@@ -37,7 +37,7 @@ class Frontier(Sequence[Result]):
             serving = [
                 _serving(result, tighter, own, target)
                 for tighter, result in pairs
-                if result is not own and result.success and _implies(tighter, target)
+                if result is not own and result.success and implies(tighter, target)
             ]
             serving = [own] * (bool(own.feasible) or not serving) + serving
             best.append(min(serving, key=lambda each: each.surface.sign * float(each.fun)))
@@ -95,7 +95,7 @@ def as_targets(given: object) -> list[Target]:
 
 def tightest_first(targets: Sequence[Target]) -> list[int]:
     """Places of the targets, in an order in which no target follows one that it implies."""
-    implied = [sum(_implies(target, other) for other in targets) for target in targets]
+    implied = [sum(implies(target, other) for other in targets) for target in targets]
     return sorted(range(len(targets)), key=lambda index: -implied[index])
 
 
@@ -103,7 +103,7 @@ def target_text(target: Target) -> str:
     return " and ".join(printing.first_few(list(map(str, target)), "{} more"))
 
 
-def _implies(tighter: Target, looser: Target) -> bool:
+def implies(tighter: Target, looser: Target) -> bool:
     return all(_place(tighter, limit) is not None for limit in looser)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxquant._checks import Count, JaxSimulator, KeyLike, Scalar, as_count, as_key, needs_key
 from jaxquant.algorithms.core.result import Result
 from jaxquant.algorithms.core.status import Status
-from jaxquant.algorithms.core.targets import Frontier, Target, as_targets, tightest_first
+from jaxquant.algorithms.core.targets import Frontier, Target, as_targets, implies, tightest_first
 from jaxquant.algorithms.methods import DEFAULT_METHOD
 from jaxquant.runners.external import External
 from jaxquant.runners.host.checkpoint.format import read
@@ -64,7 +64,7 @@ def frontier(
         targets: the service levels to price. Each is a limit, or a list of limits.
         subject_to: limits that hold with every target.
         direction: "minimize" or "maximize", for the objective.
-        budget: the most simulator runs, of which each target gets an equal share.
+        budget: the most simulator runs, in equal shares, of which the tightest target gets two.
         validation_runs: the fresh runs of each target.
         checkpoint: a file that every run is saved to, and that the same call resumes from.
 
@@ -80,13 +80,16 @@ def frontier(
     problem |= {"subject_to": subject_to, "confidence": confidence, "constraint": constraint}
     problem |= {"x0": x0, "crn": crn, "validation_runs": validation_runs, "on_failure": on_failure}
     order = tightest_first(limits)
-    plans = _plans(method, bounds, as_key(key), problem, [limits[index] for index in order])
+    ordered = [limits[index] for index in order]
+    plans = _plans(method, bounds, as_key(key), problem, ordered)
     saved = _saved(driver.path, plans)
     done: list[Experiment] = []
     results: list[Result] = []
     with Bar(progress, total, sum(each.record.runs for each in saved)) as bar:
-        for turn, settings in enumerate(plans):
+        for turn, plan in enumerate(plans):
             is_over = turn < len(saved) - 1
+            met = (each for each, result in zip(ordered, results, strict=False) if result.success)
+            settings = plan.replace(has_fallback=any(implies(each, ordered[turn]) for each in met))
             if turn < len(saved):
                 assert driver.path is not None
                 experiment = Experiment.resume(driver.path, saved[turn], settings, not is_over)
@@ -97,7 +100,8 @@ def frontier(
             elif results and results[-1].status == Status.STOPPED:
                 result = experiment.result().replace(status=np.int32(Status.STOPPED))
             else:
-                result = driver.with_share_of_time(1 / (len(plans) - turn)).run(experiment, bar)
+                share = plan.budget / sum(each.budget for each in plans[turn:])
+                result = driver.with_share_of_time(share).run(experiment, bar)
             done.append(experiment)
             results.append(result)
     return Frontier.of(limits, [results[place] for place in np.argsort(order)])
@@ -108,15 +112,16 @@ def _plans(
 ) -> list[Settings]:
     """Each target's settings, all checked before the first run."""
     total, common, plans = problem["budget"], as_limits(problem["subject_to"]), []
+    shares = len(targets) + 1  # the first has two, since all the others build on its search
     for turn, target in enumerate(targets):
-        share = max(total // len(targets) + (turn == 0) * (total % len(targets)), 1)
+        share = max(total // shares if turn else total - total // shares * (len(targets) - 1), 1)
         own = problem | {"subject_to": (*target, *common), "budget": share}
         settings = Settings.of(method, bounds, jax.random.fold_in(key, turn), own)
         try:
             usual = int(settings.build().task.validation_runs)
         except SmallBudget as error:
-            purpose, smallest = f"{len(targets)} targets", error.smallest * len(targets)
-            raise small_budget(total, purpose, smallest) from error
+            smallest = error.smallest * (shares if len(targets) > 1 else 1)
+            raise small_budget(total, f"{len(targets)} targets", smallest) from error
         if turn and own["validation_runs"] is None and not settings.uses_gradients:
             settings = _with_validation(settings, max(int(_LATER_VALIDATION * share), usual))
         plans.append(settings.replace(frontier_budget=total))

@@ -37,7 +37,9 @@ def solve(kind, limit, keys, budget=2_000, floor=0.0, unit=1.0, origin=0.0, **op
     is_mean = isinstance(limit.measure, jq.Mean)
     limits = [jq.Quantile("y", 0.5) <= 10, limit] if is_mean else [limit, jq.Mean("z") <= 10]
     goals = {"objective": COST, "subject_to": limits, "on_failure": "worst"}
+    has_fallback = np.asarray(options.pop("has_fallback", False))
     algorithm = jq.auto([(0, 10)] * 2, budget=budget, **goals, **options)
+    algorithm = algorithm.replace(task=algorithm.task.replace(has_fallback=has_fallback))
     numbers = (jnp.asarray(number, float) for number in (floor, unit, origin))
     simulator = Partial(process, jnp.bool(is_mean), jnp.int32(KINDS.index(kind)), *numbers)
     results = [jax.device_get(jq.run(algorithm, simulator, key)) for key in range(keys)]
@@ -97,6 +99,15 @@ def test_a_shortage_that_is_mostly_zero_does_as_well_as_the_signed_output():
     best = 6 + 1.5 * stats.norm.ppf(0.95)
     assert np.median(signed.fun) < 1.12 * best and np.median(shortage.fun) < 1.12 * best
     assert_rate(lambda key: shortage.feasible[key], 0.95, 25)
+
+
+@pytest.mark.usefixtures("shipped_compiler")
+def test_with_a_fallback_the_ladder_begins_at_a_cheaper_rung():
+    without, with_one = (
+        solve("signed", jq.Quantile("y", 0.95) <= 0, 9, has_fallback=each) for each in (False, True)
+    )
+    for key in range(9):
+        assert one(with_one, key).candidates["fun"][0] < one(without, key).candidates["fun"][0]
 
 
 @pytest.mark.usefixtures("shipped_compiler")

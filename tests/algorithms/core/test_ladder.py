@@ -110,12 +110,13 @@ def late(key, x):
     return {"cost": -x[0], "late": x[0] + jax.random.normal(key) - stats.norm.ppf(0.9)}
 
 
-def climb(rungs, runs, keys, budget=1_000):
+def climb(rungs, runs, keys, budget=1_000, has_fallback=False):
     goals = {"objective": jq.Mean("cost"), "subject_to": [jq.Quantile("late", 0.9) <= 0]}
     rungs, runs = (np.resize(np.array(each, float), 4) for each in (rungs, runs))
     ladder = Rungs.create(
         [(-3, 3)], budget=budget, validation_runs=budget - 200, x=rungs, n=runs, **goals
     )
+    ladder = ladder.replace(task=ladder.task.replace(has_fallback=np.asarray(has_fallback)))
     return jax.device_get(jq.replicate(ladder, late, 0, keys))
 
 
@@ -132,6 +133,15 @@ def test_a_safe_rung_passes_in_a_few_dozen_runs_and_leaves_the_rest_to_cheaper_o
 def test_a_rung_that_fails_leaves_a_chance_for_a_safer_one():
     results = climb([0.5, -1, -1, -1], [100], 400)
     assert results.feasible.mean() > 0.99 and (results.x[results.feasible] == -1).all()
+
+
+@pytest.mark.usefixtures("shipped_compiler")
+def test_with_a_fallback_a_doubtful_rung_is_given_longer_to_pass():
+    without, with_one = (
+        climb([-0.2, -1, -1, -1], [100], 400, has_fallback=each).x[:, 0] == np.float32(-0.2)
+        for each in (False, True)
+    )
+    assert with_one.mean() > without.mean() + 0.1
 
 
 @pytest.mark.parametrize("rungs", [[1e-3] * 4, [1e-3, 2e-3, 3e-3, 4e-3], [-2, -1, 1e-3, 2e-3]])

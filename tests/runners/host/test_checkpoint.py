@@ -181,7 +181,7 @@ def test_the_version_3_file_opens_whole_and_finishes(path):
     # Never make this file again either. It holds a frontier that was interrupted in its second
     # target, a parameter with a step, a bool and an array.
     table = jq.Study.load(VERSION_3).table()
-    assert 500 < (kept := len(table["cost"])) < 1_000
+    assert 667 < (kept := len(table["cost"])) < 1_000
     np.testing.assert_array_equal(table["hours[0]"], table["nurses"])
     assert set(table["nurses"]) == {1, 3, 5, 7}
     path.write_bytes(VERSION_3.read_bytes())

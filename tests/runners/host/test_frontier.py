@@ -6,10 +6,12 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxquant as jq
+from jaxquant.runners.host.checkpoint.format import read
+from jaxquant.runners.host.engine.planning import algorithm_for
 
 THRESHOLDS = 4, 0.1, 2, 8, 4.01
 TARGETS = [jq.Quantile("wait", 0.5) <= each for each in THRESHOLDS]
-BUDGET = 2_001
+BUDGET = 2_401
 
 
 class Days:
@@ -20,7 +22,7 @@ class Days:
         if self.runs >= self.most:
             raise KeyboardInterrupt
         self.runs += n
-        return {"cost": np.full(n, x[0]), "wait": 10 / x[0] * rng.uniform(0.9, 1, n)}
+        return {"cost": np.full(n, x[0]), "wait": 10 / x[0] * rng.uniform(0.99, 1, n)}
 
 
 def frontier(days=None, **options):
@@ -37,7 +39,7 @@ def test_each_target_has_its_own_evidence_and_the_curve_never_bends_the_wrong_wa
         assert results[1].status == jq.Status.LIMIT_UNMET
         table = pd.DataFrame(results.table()).assign(most=THRESHOLDS).sort_values("most")
         met = table[table.feasible]
-        assert met.fun.is_monotonic_decreasing and (9 / met.x0 <= met.most).all()
+        assert met.fun.is_monotonic_decreasing and (9.9 / met.x0 <= met.most).all()
         assert table.feasible.is_monotonic_increasing and len(met) >= 3
         assert all(r.limits[0].interval[1] <= r.limits[0].threshold for r in results if r.feasible)
     assert "seems out of reach" in repr(results).splitlines()[2]
@@ -57,7 +59,17 @@ def test_a_looser_target_takes_a_tighter_ones_answer_if_that_is_better():
     assert type(results).of([results.targets[0], other], [results[0], dear])[1] is dear
 
 
-@pytest.mark.parametrize("runs", [60, 1_000, BUDGET])
+def test_the_tightest_target_has_two_shares_and_only_a_met_one_is_a_fallback(path):
+    results = frontier(checkpoint=path)
+    assert [result.nfev for result in results] == [400, 801, 400, 400, 400]
+    latest = read(path)
+    met = [bool(results[place].feasible) for place in np.argsort(THRESHOLDS)]
+    flags = [each.settings.has_fallback for each in (*latest.earlier, latest)]
+    assert flags == [any(met[:turn]) for turn in range(5)] and flags[-1] and not flags[1]
+    assert algorithm_for(latest.settings, latest.record, 400).task.has_fallback
+
+
+@pytest.mark.parametrize("runs", [60, 1_400, BUDGET])
 def test_it_resumes_from_one_file_that_holds_every_run(path, runs):
     before, after = Days(runs), Days()
     try:
@@ -84,5 +96,7 @@ def test_common_limits_follow_the_targets_and_bad_input_is_refused_before_any_ru
         )
     with pytest.raises(TypeError, match="each is a limit or a list of limits"):
         frontier(Days(0), targets=[10, 20])
-    with pytest.raises(ValueError, match="budget=50 is too small for 5 targets"):
+    with pytest.raises(ValueError, match="budget=50 is too small for 5 targets") as refusal:
         frontier(Days(0), budget=50, method="auto", validation_runs=None)
+    with pytest.raises(KeyboardInterrupt):  # the budget that it names reaches the first run
+        frontier(Days(0), budget=refusal.value.smallest, method="auto", validation_runs=None)

@@ -57,7 +57,8 @@ def next_rung(task: Task, model: Model, trust: TrustRegion, state: State) -> Req
         needed = jnp.clip(jnp.nan_to_num(margin.runs_needed(model, plan.slack)), 1, left)
         return number + 1, plan.x, jnp.where(better, tuning.PATIENCE * needed, 0).astype(jnp.int32)
 
-    first = jnp.minimum(ladder.passed.sum(dtype=jnp.int32), len(tuning.RUNGS) - 1)
+    answers_in_hand = ladder.passed.sum(dtype=jnp.int32) + task.has_fallback
+    first = jnp.minimum(answers_in_hand, len(tuning.RUNGS) - 1)
     _, x, runs = lax.while_loop(
         lambda carry: (carry[0] < len(tuning.RUNGS)) & (carry[2] == 0),
         bolder,

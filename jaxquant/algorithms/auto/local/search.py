@@ -21,7 +21,7 @@ from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.local.trust import TrustRegion
 from jaxquant.algorithms.auto.region import lowest
 from jaxquant.algorithms.core.kinds import Kinds
-from jaxquant.algorithms.core.requests import Requests, Round
+from jaxquant.algorithms.core.requests import ADDED, Requests, Round
 from jaxquant.algorithms.core.state import Incumbent, State
 from jaxquant.algorithms.core.store import Store
 from jaxquant.task.design import design
@@ -80,9 +80,8 @@ class LocalSearch(NamedTuple):
         requests, starts = told.requests, local.starts
         if starts is not None:
             rows = state.store.locate(requests.x, requests.n)[0]
-            starts = starts.at[jnp.where(requests.n > 0, rows, len(starts))].set(
-                requests.start, mode="drop"
-            )
+            own = jnp.where(requests.stream == ADDED, -1 - rows, requests.start)  # those share none
+            starts = starts.at[jnp.where(requests.n > 0, rows, len(starts))].set(own, mode="drop")
         model = self._fit(trust, Runs.of(state.store, starts), state.kinds)
         margin = rungs.sought(self.task, model)
         # An output may explode at a bound. Only the search for a basin has been there to see.

@@ -25,9 +25,9 @@ def algorithm_for(settings: Settings, record: Record, budget: int) -> Algorithm:
     added = sum(entry.n for entry in record.added())
     added = max(added, settings.frontier_budget - settings.budget)  # all targets share one size
     task = algorithm.task.with_budget(budget, int(fresh), added)
-    return algorithm.replace(
-        task=task.replace(error_spent=task.dtype.type(_error_spent(task, record)))
-    )
+    spent, has_fallback = task.dtype.type(_error_spent(task, record)), settings.has_fallback
+    task = task.replace(error_spent=spent, has_fallback=np.asarray(has_fallback))
+    return algorithm.replace(task=task)
 
 
 def continued(saved: Contents, settings: Settings, after_timeout: bool) -> Contents:

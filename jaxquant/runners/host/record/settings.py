@@ -36,6 +36,7 @@ class Settings:
     validation_runs: int | None = None  # as first resolved: a later release may choose otherwise
     inherited_points: int = 0  # that another budget or release chose, beyond the method's own
     frontier_budget: int = 0  # if this is one target of a frontier, the budget of all
+    has_fallback: bool = False  # whether a tighter target of that frontier has been met
 
     @staticmethod
     def of(method: str, bounds: Any, key: Any, options: dict[str, Any]) -> "Settings":
@@ -119,6 +120,7 @@ class Settings:
             validation_runs=header["validation_runs"],
             inherited_points=header.get("inherited_points", 0),
             frontier_budget=header.get("frontier_budget", 0),
+            has_fallback=header.get("has_fallback", False),
         )
 
     def _problem(self) -> dict[str, Any]:
