@@ -69,7 +69,7 @@ METHODS = {
     "auto": Method("auto", ours.solve, CASES),
     "auto-crn": Method("auto, crn", partial(ours.solve, crn=True), CASES),
     "auto-float64": Method("auto, float64", ours.in_float64, CASES),
-    "auto-reordered": Method("auto, values reordered", ours.reordered, expand("mixed")),
+    "auto-tenfold": Method("auto, ten times the budget", ours.tenfold, ["clinic", "reactor"]),
     "auto-raised": Method("auto, a fifth of the budget first", studies.raised, ["trap-10000"]),
     "auto-asynchronous": Method("auto, asynchronous", studies.asynchronous, ["trap-10000"]),
     "gradient": Method(

@@ -35,17 +35,5 @@ def in_float64(case: Case, key: int) -> tuple[np.ndarray, dict]:
         return solve(case, key)
 
 
-def reordered(case: Case, key: int) -> tuple[np.ndarray, dict]:
-    """With the values at odd places first, so that nearly every one gets other neighbours."""
-    space = {
-        name: jq.Choice(each.values[1::2] + each.values[::2])
-        for name, each in case.space.items()
-        if isinstance(each, jq.Choice)
-    }
-    other = dataclasses.replace(case, space=case.space | space)
-    x, figures = solve(other, key)
-    listed = [
-        case.space[name].index(value) if name in space else value
-        for name, value in other.params(x).items()
-    ]
-    return np.array(listed, float), figures
+def tenfold(case: Case, key: int) -> tuple[np.ndarray, dict]:
+    return solve(dataclasses.replace(case, budget=10 * case.budget), key)

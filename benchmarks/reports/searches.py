@@ -67,8 +67,7 @@ def against_best_peer(shown: Shown, ours: str, peers: list[str]) -> list[str]:
     if not (peers := [peer for peer in peers if peer in shown]) or ours not in shown:
         return ["", ""]
     best = min(peers, key=lambda peer: np.median(column(shown[peer], "regret")))
-    # The order of a choice's values is arbitrary, so both orders count.
-    own = column(shown[ours] + shown.get(f"{ours}-reordered", []), "regret")
+    own = column(shown[ours], "regret")
     theirs = column(shown[best], "regret")
     test = stats.mannwhitneyu(own, theirs)
     if test.pvalue < 0.05:

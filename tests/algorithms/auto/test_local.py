@@ -17,6 +17,7 @@ from jaxquant.algorithms.auto.local.regression import Design
 from jaxquant.algorithms.auto.local.subproblem import solve
 from jaxquant.algorithms.auto.local.terms import Terms
 from jaxquant.algorithms.auto.region import Region
+from jaxquant.algorithms.core.requests import ADDED, SHARED
 from jaxquant.task.elements import RISKS, Elements
 from jaxquant.task.goal import Goal
 from jaxquant.task.space import as_space
@@ -127,3 +128,16 @@ def test_whole_steps_find_the_cheapest_cover():
     found = cheapest(as_space(dict.fromkeys("abcd", jq.Integer(0, 8))), prices, matrix, needs)
     assert (found @ matrix.T >= needs[None] - 1e-3).all()
     assert (found @ prices).min() == pytest.approx(least)
+
+
+def test_under_crn_added_runs_share_their_numbers_with_no_other_point():
+    goals = {"objective": jq.Mean("y"), "subject_to": [jq.Mean("y") <= 1]}
+    algorithm = jq.auto([(0, 1)], budget=1_000, crn=True, **goals)
+
+    @jax.jit  # returns so little that the fits are not compiled
+    def starts(stream):
+        requests = jq.Requests(jnp.array([[0.1], [0.5], [0.9]]), [2] * 3, [0] * 3, [stream] * 3)
+        state = algorithm.tell(algorithm.init(0), requests, {"y": jnp.zeros(6)})
+        return state.memory.local.starts[:3]
+
+    assert starts(SHARED).tolist() == [0, 0, 0] and len(set(starts(ADDED).tolist())) == 3
