@@ -253,8 +253,8 @@ def test_the_targets_of_a_frontier_share_its_time(clock):
     results = jq.frontier(  # with the shapes of `test_frontier`
         jq.external(day), BOX, **problem, targets=targets, budget=1_100, timeout=500
     )
-    assert all(result.timed_out and 200 < result.nfev < 300 for result in results)
-    assert clock.now <= 500
+    assert [result.nfev for result in results] == pytest.approx([333, 167], abs=49)
+    assert all(result.timed_out for result in results) and clock.now <= 500
 
 
 def test_a_slow_first_run_does_not_end_the_search(clock):
