@@ -5,6 +5,7 @@ all cuts. Only the order of the losses enters the fit, so units, ties, bools and
 care. A linear tilt lets the outer cuts depart from the middle ones, as when the spread changes.
 """
 
+from functools import cache
 from statistics import NormalDist
 
 import jax
@@ -36,7 +37,9 @@ _LONGEST_STEP = 5.0  # of Newton's method, in log odds
 _UNSEEN = 0.05  # runs that are taken to lie on each side of every cut, so that its odds are finite
 _FLATTEST = 0.3  # of a cut's slope in the index
 
-Blocks = list[tuple[Array, Array]]
+# Each block of parameters multiplies some terms of the point and a factor of the cut. Points are
+# the last axis throughout, since a CPU is quickest along a long one.
+Blocks = list[tuple[Float[Array, "_ points"], Float[Array, " cuts"]]]
 
 
 class Distribution(Fit):
@@ -48,20 +51,19 @@ def fit_distribution(
 ) -> Distribution:
     """The log odds of exceeding cut k are a[k] + (1 + shape[k]) * index + lever[k] * tilt."""
     link, above = _cut(design, element, element.losses(outputs))
-    near, runs = design.nearness[:, None], design.runs[:, None]
+    near, runs = design.nearness[None], design.runs[None]
     weights, middle = design.weights, design.pooled(design.terms)
-    centred = design.terms - middle[None]
+    centred = (design.terms - middle[None]).T
     tilts = terms.first_order + 1
-    odds = logit((jnp.sum(near * above, axis=0) + _UNSEEN) / (weights.sum() + 2 * _UNSEEN))
+    odds = logit((dot(above, design.nearness) + _UNSEEN) / (weights.sum() + 2 * _UNSEEN))
     powers, decisive = _levers(link, odds := jnp.clip(odds, -15, 15))
     groups = np.append(terms.groups, np.full(tilts, -1))
     ends = np.cumsum([len(odds), len(middle), tilts])
 
     def blocks_of(parameters: Array, centred: Array) -> Blocks:
-        """Each block of parameters multiplies a factor of the point and a factor of the cut."""
-        index = dot(centred, parameters[ends[0] : ends[1]])
-        blocks = [(centred, 1 + 0 * odds), (centred[:, :tilts], powers[0])]
-        return blocks + [(index[:, None], power) for power in powers]
+        index = dot(parameters[ends[0] : ends[1]], centred)[None]
+        tilted = jnp.vstack([centred[:tilts], index])
+        return [(centred, 1 + 0 * odds), (tilted, powers[0]), (index, powers[1])]
 
     def newton(turn: int, fit: tuple[Array, ...]) -> tuple[Array, ...]:
         parameters, prior, *_ = fit
@@ -70,9 +72,9 @@ def fit_distribution(
         residuals, variances = above - runs * chances, runs * chances * (1 - chances)
         score, information = _normal_equations(blocks, near * residuals, near * variances)
         # The cuts see the same runs, so a sum over them varies more than independent ones would.
-        factors = jnp.stack([1 + 0 * odds, powers[0]])[:, None]
-        summed = design.runs[None] * exceedance_variance(chances[None], factors)
-        independent = dot(factors[:, 0] ** 2, jnp.sum(near * variances, axis=0))
+        factors = jnp.stack([1 + 0 * odds, powers[0]])
+        summed = runs * jax.vmap(exceedance_variance, (None, 0))(chances, factors)
+        independent = dot(factors**2, jnp.diagonal(information)[: ends[0]])
         dispersion = ((dot(summed, design.nearness) + 1) / (independent + 1))[(groups < 0) * 1]
         precision = jnp.concatenate([0 * odds + _UNSEEN / 10, dispersion / prior, jnp.ones(2)])
         score -= (precision * parameters).at[: ends[0]].set(_UNSEEN * jnp.tanh(odds / 2))
@@ -88,20 +90,20 @@ def fit_distribution(
     start = jnp.pad(odds, (0, len(groups) + 2)), prior, 0 * prior, 0 * above, 0 * weights
     parameters, prior, known, chances, summed = lax.fori_loop(0, STEPS, newton, start)
     _, coefficients, tilt, shape = jnp.split(parameters, ends)
-    residuals = jnp.sum(above - runs * chances, axis=1)
+    residuals = jnp.sum(above - runs * chances, axis=0)
     # A point with thousands of runs is one witness of misfit, and must not speak for all.
     say = design.nearness / jnp.fmax(summed / jnp.average(summed, weights=design.nearness), 1)
     ratio = dot(say, residuals**2) / (dot(say, summed) + 1)
     variances = 1 / (known / jnp.maximum(ratio, 1) + 1 / prior)
 
     # The index becomes the log odds at the cuts that decide the measure, from where those are seen.
-    seen = weights * (dot(chances * (1 - chances), decisive) + 1 / weights.sum())
-    shift = dot(seen, centred) / seen.sum()
-    intercepts = _log_odds(blocks_of(parameters, shift[None]), parameters)[0]
+    seen = weights * (dot(decisive, chances * (1 - chances)) + 1 / weights.sum())
+    shift = dot(centred, seen) / seen.sum()
+    intercepts = _log_odds(blocks_of(parameters, shift[:, None]), parameters)[:, 0]
     slopes = jnp.maximum(1 + dot(shape, powers), _FLATTEST)
     slope, lever = dot(decisive, slopes), dot(decisive, powers[0])
     link = link.replace(intercepts=intercepts, slopes=slopes / slope)
-    shares = above[design.watched] / jnp.maximum(runs[design.watched], 1)
+    shares = above[:, design.watched] / jnp.maximum(runs[:, design.watched], 1)
     return Distribution(
         coefficients=(slope * coefficients).at[: len(tilt)].add(lever * tilt),
         variances=(slope**2 * variances[: len(middle)])
@@ -109,14 +111,16 @@ def fit_distribution(
         .add(lever**2 * variances[len(middle) :]),
         middle=middle + shift,
         least_variance=jnp.maximum(ratio, 1) / weights.sum(),
-        own=jax.vmap(lambda chances: link.index_at(link.excess(chances)))(shares),
+        own=jax.vmap(lambda chances: link.index_at(link.excess(chances)))(shares.T),
         misfit=significance(design, ratio),
         offset=jnp.zeros_like(ratio),
         link=link,
     )
 
 
-def _cut(design: Design, element: Elements, losses: Array) -> tuple[Link, Array]:
+def _cut(
+    design: Design, element: Elements, losses: Array
+) -> tuple[Link, Float[Array, "cuts points"]]:
     """Cuts at quantiles of the nearby losses and at the threshold, and each point's runs above."""
     sample = sort(losses[design.sample])
     finite = jnp.isfinite(sample)
@@ -134,7 +138,7 @@ def _cut(design: Design, element: Elements, losses: Array) -> tuple[Link, Array]
     sizes = dot(design.nearness, counts)
     edges = jnp.concatenate([cuts[:1], cuts])
     means = jnp.where(sizes > _UNSEEN, threshold + sums / sizes, edges)
-    above = jnp.cumsum(counts[:, ::-1], axis=1)[:, -2::-1]
+    above = dot(1 - jnp.tri(len(cuts), len(cuts) + 1, dtype=counts.dtype), counts.T)
     link = Link(
         element.replace(threshold=threshold),
         cuts,
@@ -160,25 +164,29 @@ def _levers(link: Link, odds: Array) -> tuple[Float[Array, "2 cuts"], Float[Arra
     return powers - dot(powers, weights)[:, None], decisive
 
 
-def _log_odds(blocks: Blocks, parameters: Array) -> Float[Array, "points cuts"]:
+def _log_odds(blocks: Blocks, parameters: Array) -> Float[Array, "cuts points"]:
     """The parameters are an intercept for each cut, and then those of each block."""
-    ends = np.cumsum([len(blocks[0][1]), *(of_point.shape[1] for of_point, _ in blocks)])
+    ends = np.cumsum([len(blocks[0][1]), *(len(terms) for terms, _ in blocks)])
     intercepts, *parts, _ = jnp.split(parameters, ends)
-    of_points = [dot(of_point, part) for (of_point, _), part in zip(blocks, parts, strict=True)]
-    of_cuts = jnp.stack([of_cut for _, of_cut in blocks])
-    return intercepts[None] + dot(jnp.stack(of_points, axis=1), of_cuts)
+    return intercepts[:, None] + sum(
+        jnp.outer(factor, dot(part, terms))
+        for (terms, factor), part in zip(blocks, parts, strict=True)
+    )
 
 
 def _normal_equations(blocks: Blocks, residuals: Array, variances: Array) -> tuple[Array, Array]:
     """The score and the information, in the order of `_log_odds`."""
-    of_point = jnp.hstack([each for each, _ in blocks])
-    of_cuts = jnp.stack([each for _, each in blocks])
-    block = np.repeat(np.arange(len(blocks)), [each.shape[1] for each, _ in blocks])
-    rows = [
-        dot(each.T, of_point * dot(variances, (of_cuts * of_cut[None]).T)[:, block])
-        for each, of_cut in blocks
-    ]
-    across = dot(variances.T, of_point) * of_cuts[block].T
-    information = jnp.block([[jnp.diag(variances.sum(0)), across], [across.T, jnp.vstack(rows)]])
-    score = jnp.sum(dot(residuals.T, of_point) * of_cuts[block].T, axis=0)
-    return jnp.append(residuals.sum(axis=0), score), information
+
+    @cache
+    def between(first: int, second: int) -> Array:
+        if first < second:
+            return between(second, first).T
+        (rows, of_rows), (columns, of_columns) = blocks[first], blocks[second]
+        return dot(rows * dot(of_rows * of_columns, variances)[None], columns.T)
+
+    numbers = range(len(blocks))
+    inner = jnp.block([[between(first, second) for second in numbers] for first in numbers])
+    across = jnp.vstack([dot(terms, variances.T) * factor[None] for terms, factor in blocks])
+    information = jnp.block([[jnp.diag(variances.sum(axis=1)), across.T], [across, inner]])
+    scores = [dot(terms, dot(factor, residuals)) for terms, factor in blocks]
+    return jnp.concatenate([residuals.sum(axis=1), *scores]), information

@@ -6,6 +6,7 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Float, Int
 
 from jaxquant._pytree import PyTree
+from jaxquant.algorithms.auto.local.regression import dot
 from jaxquant.task.elements import Elements
 
 _WIDEST, _HALVINGS = 64.0, 20  # of the search for an index
@@ -76,7 +77,12 @@ class Link(PyTree):
         return self.means[0] + jnp.sum(jnp.diff(self.means) * jnp.minimum(chances / self._tail, 1))
 
 
-def exceedance_variance(chances: Array, weights: Array) -> Array:
-    """The variance of the summed `weights` of the cuts that a run exceeds, along the last axis."""
-    lower = jnp.cumsum(weights * (1 - chances), axis=-1)
-    return jnp.sum(weights * chances * (2 * lower - weights * (1 - chances)), axis=-1)
+def exceedance_variance(
+    chances: Float[Array, "cuts *points"], weights: Float[Array, " cuts"]
+) -> Float[Array, "*points"]:
+    """The variance of the summed `weights` of the cuts that a run exceeds.
+
+    Two cuts covary by the chance to exceed the higher times the chance to stay within the lower.
+    """
+    pairs = jnp.tri(len(weights), dtype=weights.dtype) * jnp.outer(weights, weights)
+    return jnp.sum(chances * dot(pairs + jnp.tril(pairs, -1), 1 - chances), axis=0)
