@@ -141,7 +141,7 @@ class Linear:
         self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, margin: float
     ) -> np.ndarray | None:
         """The cheapest step into the set: a linear program, magnified to the size of the error."""
-        scale = np.maximum(abs(x), 1e-3 * np.minimum(upper - lower, max(abs(x).max(), 1)))
+        scale = np.maximum(abs(x), 1e-3 * np.minimum(upper - lower, abs(x).max(initial=1)))
         matrix = self.matrix * scale * (upper > lower)
         size, values = _nonzero(abs(self.matrix) @ scale), self.matrix @ x
         inset = margin * ((self.lower < self.upper) & matrix.any(axis=1))

@@ -1,5 +1,6 @@
 """Runs as a table with a row each: out of a study, and into one."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -110,7 +111,7 @@ def runs_at(
         else np.broadcast_to(values, shape).ravel()
         for name, values in columns.items()
     }
-    return np.repeat(rows, np.prod(shape) // len(rows), axis=0), Outputs(columns, bools)
+    return np.repeat(rows, math.prod(shape) // len(rows), axis=0), Outputs(columns, bools)
 
 
 def _arrays_among(columns: Columns, task: Task, catalog: Catalog, points: int) -> set[str | None]:
