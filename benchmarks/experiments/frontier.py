@@ -1,4 +1,4 @@
-"""One frontier of six targets, against six separate calls that share its budget."""
+"""One frontier of several targets, against separate calls that share its budget."""
 
 import dataclasses
 import functools
@@ -10,19 +10,20 @@ from scipy import optimize
 
 import jaxquant as jq
 from benchmarks.case import Case
-from benchmarks.cases import limits, service, tutorial
+from benchmarks.cases import call_centre, limits, service, tutorial
 from benchmarks.cases.optimum import with_optimum
 from benchmarks.experiments import Part
 from benchmarks.tables import markdown
 from examples import portfolio
 
-# The thresholds of the six targets, and the budget of all.
+# The thresholds of the targets, and the budget of all. Those of the call centre are its example's.
 THRESHOLDS = {
     "stations": (0.05, 0.1, 0.15, 0.25, 0.4, 0.6),
     "servers": (10.5, 11, 11.5, 12, 12.5, 13),
     "tutorial": (5, 10, 15, 20, 25, 30),
+    "call-centre": (1, 2, 3, 5, 10),
 }
-BUDGETS = {"stations": 6_000, "servers": 100_000, "tutorial": 6_000}
+BUDGETS = {"stations": 6_000, "servers": 100_000, "tutorial": 6_000, "call-centre": 10_000}
 RISKS = 4, 5, 6, 8, 10, 12  # the portfolio's limits on its CVaR
 
 
@@ -33,6 +34,8 @@ def cases(name: str) -> list[Case]:
         return [service.stations(longest) for longest in THRESHOLDS[name]]
     if name == "tutorial":
         return [tutorial.clinic(longest) for longest in THRESHOLDS[name]]
+    if name == "call-centre":
+        return [call_centre.staffing(longest) for longest in THRESHOLDS[name]]
     case = limits.servers()
     targets = ([case.limits[0].measure <= each] for each in THRESHOLDS[name])
     builds = (functools.partial(dataclasses.replace, case, limits=each) for each in targets)
@@ -119,6 +122,7 @@ def efficient_frontier(key: int) -> dict:
 
 
 PARTS = {name: Part(functools.partial(measure, name), keys=6) for name in THRESHOLDS}
+PARTS["call-centre"] = PARTS["call-centre"]._replace(keys=20)
 PARTS["portfolio"] = Part(efficient_frontier, keys=4)
 
 
@@ -133,4 +137,4 @@ def report(stored: dict) -> str:
             figures = (f"{each(excess):.1f}" for each in (np.mean, np.median, np.max))
             rows.append([name, way, f"{len(shown)} of {len(answers)}", wrong, *figures])
     header = ["problem", "by", "called feasible", "wrongly", "mean", "median", "worst"]
-    return markdown("Six targets: the feasible answers' % from the optimum", header, *rows)
+    return markdown("The feasible answers' % from the optimum", header, *rows)
