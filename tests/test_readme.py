@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxquant as jq
+from benchmarks.cases import call_centre
 from tests.chance import assert_usually
 
 ROOT = Path(__file__).parent.parent
@@ -70,6 +71,21 @@ def test_the_staffing_example_keeps_its_promise_at_nearly_the_least_cost(backgro
     assert '{"agents": jq.Integer(2, 14), "coaching": (0, 0.4)}' in STAFFING
     assert not is_good(agents=8, coaching=0.2)  # the middle of that box
     assert_usually(finds_it, rate=0.8)  # 36 of 40 keys do
+
+
+def test_the_benchmarks_call_centre_is_this_one():
+    case = call_centre.staffing(5)
+    exec(STAFFING[: STAFFING.index("result =")], names := {})
+    rng, plan = np.random.default_rng(0), {"agents": 5, "coaching": 0.2}
+    runs = [names["busy_hour"](rng, plan) for _ in range(4_000)]
+    true_cost, true_wait = case.truth(plan)
+    assert true_cost == runs[0]["cost"]
+    # That share has a standard error of 0.005.
+    assert np.mean([run["longest_wait"] <= true_wait for run in runs]) == pytest.approx(
+        0.9, abs=0.02
+    )
+    coaching = np.sqrt((case.optimum / 6 - 30) / 200)
+    assert share_of_good_days(6, coaching) == pytest.approx(0.9, abs=0.01)
 
 
 def test_the_quantile_example_finds_the_optimum_that_it_names():

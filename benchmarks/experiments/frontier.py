@@ -122,7 +122,7 @@ def efficient_frontier(key: int) -> dict:
 
 
 PARTS = {name: Part(functools.partial(measure, name), keys=6) for name in THRESHOLDS}
-PARTS["call-centre"] = PARTS["call-centre"]._replace(keys=20)
+PARTS["call-centre"] = PARTS["call-centre"]._replace(keys=60)
 PARTS["portfolio"] = Part(efficient_frontier, keys=4)
 
 

@@ -8,9 +8,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from benchmarks import records
 from benchmarks.experiments import Part
 from benchmarks.tables import markdown
 from benchmarks.timing import CORES, in_new_process
@@ -51,22 +48,12 @@ PARTS = {
 def report(figures: dict[str, Any]) -> str:
     """The rows whose measurements are all there."""
     header = ["work", "compiling", "time", "against", "its time", "speed ratio"]
-    regrets = ["median regret", "its median regret"]
-    figures = _with_the_comparisons_keys(figures)
-    whole = markdown("Whole optimizations:", header + regrets, *_optimizations(figures))
+    whole = markdown("Whole optimizations:", header, *_optimizations(figures))
+    regrets = markdown("eTSSO-QML's answers:", ["in", "median regret"], *_regrets(figures))
     parts = markdown("Parts:", header, *_quantiles(figures), *_kriging(figures))
     memory = markdown("Peak memory:", ["work", "compiling", "optimizing"], *_memory(figures))
     devices = " and ".join(dict.fromkeys(each["device"] for each in figures.values()))
-    return "\n\n".join([f"Measured on {devices}.", whole, parts, memory])
-
-
-def _with_the_comparisons_keys(figures: dict[str, Any]) -> dict[str, Any]:
-    """Ten optimizations are enough to time BoTorch, but too few for its regret."""
-    regrets = records.column(records.read("experiment2", "botorch-plain"), "regret")
-    if not len(regrets) or (name := "botorch-experiment2") not in figures:
-        return figures
-    more = {"runs": len(regrets), "median_regret": np.median(regrets)}
-    return figures | {name: figures[name] | more}
+    return "\n\n".join([f"Measured on {devices}.", whole, regrets, parts, memory])
 
 
 def _call(function: str, *arguments: Any) -> Any:
@@ -88,11 +75,14 @@ def _optimizations(figures: dict[str, Any]) -> Iterator[list[str]]:
     for work, our_name, peer, their_name in OPTIMIZATIONS:
         if (ours := figures.get(our_name)) and (theirs := figures.get(their_name)):
             points = 10**6 // theirs.get("settings", {}).get("replications", 1)
-            regrets = (
-                f"{each['median_regret']:.2g} of {each['runs']:,}" for each in (ours, theirs)
-            )
-            row = _against(work, ours, peer.format(points=points), theirs["run_seconds"])
-            yield [*row, *regrets]
+            yield _against(work, ours, peer.format(points=points), theirs["run_seconds"])
+
+
+def _regrets(figures: dict[str, Any]) -> Iterator[list[str]]:
+    """The other rows' regrets are the comparison's, which has more keys."""
+    for library, name in (("jaxquant", "etsso"), ("NumPy and SciPy", "numpy")):
+        if own := figures.get(name):
+            yield [library, f"{own['median_regret']:.2g} of {own['runs']:,}"]
 
 
 def _quantiles(figures: dict[str, Any]) -> Iterator[list[str]]:
@@ -106,10 +96,14 @@ def _quantiles(figures: dict[str, Any]) -> Iterator[list[str]]:
 
 def _kriging(figures: dict[str, Any]) -> Iterator[list[str]]:
     if both := figures.get("kriging"):
-        work = f"co-kriging of 2 levels at 100 points in 5 dimensions (RMSE {both['rmse']:.2f})"
-        for name, starts in (("smt", "its ten starts"), ("smt_one_start", "one start")):
-            peer = f"SMT with {starts} (RMSE {both[name]['rmse']:.2f})"
-            yield _against(work, both, peer, both[name]["run_seconds"])
+        for settings, ours, starts, smt in (
+            ("SMT's choices", both, "ten starts", both["smt"]),
+            ("SMT's choices", both, "one start", both["smt_one_start"]),
+            ("its own defaults", both["defaults"], "ten starts", both["smt"]),
+        ):
+            work = f"co-kriging with {settings} (error {ours['rmse']:.2f})"
+            peer = f"SMT with {starts} (error {smt['rmse']:.2f})"
+            yield _against(work, ours, peer, smt["run_seconds"])
 
 
 def _memory(figures: dict[str, Any]) -> Iterator[list[str]]:

@@ -138,6 +138,7 @@ def _cut(
     sizes = dot(design.nearness, counts)
     edges = jnp.concatenate([cuts[:1], cuts])
     means = jnp.where(sizes > _UNSEEN, threshold + sums / sizes, edges)
+    # A triangular product, since `cumsum` is slow on a CPU.
     above = dot(1 - jnp.tri(len(cuts), len(cuts) + 1, dtype=counts.dtype), counts.T)
     link = Link(
         element.replace(threshold=threshold),

@@ -84,5 +84,6 @@ def exceedance_variance(
 
     Two cuts covary by the chance to exceed the higher times the chance to stay within the lower.
     """
+    # A triangular product, since `cumsum` is slow on a CPU.
     pairs = jnp.tri(len(weights), dtype=weights.dtype) * jnp.outer(weights, weights)
     return jnp.sum(chances * dot(pairs + jnp.tril(pairs, -1), 1 - chances), axis=0)
