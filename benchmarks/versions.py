@@ -10,7 +10,10 @@ from pathlib import Path
 import jaxquant as jq
 
 # The digests under which a release's results are stored. They stay, as baselines.
-RELEASES = {"0.2": ("e78363dc64", "552b984f6d", "df5d3868c9")}
+RELEASES = {
+    "0.2": ("e78363dc64", "552b984f6d", "df5d3868c9"),
+    "0.3": ("3554af7deb", "be816d526c", "4cfc6db384"),
+}
 
 
 def _sources(folder: Path) -> dict[str, str]:
