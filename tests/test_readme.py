@@ -52,10 +52,14 @@ def cost(agents, coaching):
     return agents * (30 + 200 * coaching**2)
 
 
+def affordable_coaching(agents, money):
+    return min(np.sqrt((money / agents - 30) / 200), 0.4)
+
+
 def test_no_plan_that_keeps_the_promise_costs_less_than_180():
     # Six agents cost that much. Fewer fail even with all the coaching that 180 pays for.
     for agents in range(2, 6):
-        assert share_of_good_days(agents, min(np.sqrt((180 / agents - 30) / 200), 0.4)) < 0.89
+        assert share_of_good_days(agents, affordable_coaching(agents, 180)) < 0.89
 
 
 def test_the_staffing_example_keeps_its_promise_at_nearly_the_least_cost(background_compiler):
@@ -84,7 +88,7 @@ def test_the_benchmarks_call_centre_is_this_one():
     assert np.mean([run["longest_wait"] <= true_wait for run in runs]) == pytest.approx(
         0.9, abs=0.02
     )
-    coaching = np.sqrt((case.optimum / 6 - 30) / 200)
+    coaching = affordable_coaching(6, case.optimum)
     assert share_of_good_days(6, coaching) == pytest.approx(0.9, abs=0.01)
 
 
