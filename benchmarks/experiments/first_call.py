@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 
 import jaxquant as jq
+from benchmarks.cases import call_centre
 from benchmarks.experiments import Part
 from benchmarks.tables import markdown
 from benchmarks.timing import CORES, in_new_process, timed
@@ -39,9 +40,19 @@ def calls(limits: int, budget: int) -> dict[str, float]:
     return {"first": round(first, 1), "second": round(second, 1), "megabytes": megabytes}
 
 
+def staffing() -> float:
+    """The README's problem, which has an integer parameter."""
+    case = call_centre.staffing(5)
+    simulator = jq.external(case.simulator, batched=True)
+    problem = {"objective": case.objective, "subject_to": case.limits, "budget": case.budget}
+    call = partial(jq.minimize, simulator, case.space, **problem, key=0, progress=False)
+    return round(timed(call)[0], 1)
+
+
 def measure() -> dict:
     with mock.patch.dict(os.environ, JAXQUANT_CACHE="off"):
-        return {"calls": [in_new_process(partial(calls, *each)) for each in CALLS], "cores": CORES}
+        figures = [in_new_process(partial(calls, *each)) for each in CALLS]
+        return {"calls": figures, "staffing": in_new_process(staffing), "cores": CORES}
 
 
 PARTS = {"all": Part(measure)}
@@ -61,4 +72,5 @@ def report(stored: dict) -> str:
         for (limits, budget), each in zip(CALLS, figures, strict=True)
     ]
     header = ["limited numbers", "budget", "first call", "against none", "second call", "memory"]
-    return markdown(f"Four parameters, on {cores} cores", header, *rows)
+    table = markdown(f"Four parameters, on {cores} cores", header, *rows)
+    return f"{table}\n\nThe first call for the README's call centre: {stored['all']['staffing']} s."

@@ -49,7 +49,7 @@ def report(figures: dict[str, Any]) -> str:
     """The rows whose measurements are all there."""
     header = ["work", "compiling", "time", "against", "its time", "speed ratio"]
     whole = markdown("Whole optimizations:", header, *_optimizations(figures))
-    regrets = markdown("eTSSO-QML's answers:", ["in", "median regret"], *_regrets(figures))
+    regrets = markdown("eTSSO-QML's answers:", ["in", "median regret", "worst"], *_regrets(figures))
     parts = markdown("Parts:", header, *_quantiles(figures), *_kriging(figures))
     memory = markdown("Peak memory:", ["work", "compiling", "optimizing"], *_memory(figures))
     devices = " and ".join(dict.fromkeys(each["device"] for each in figures.values()))
@@ -82,7 +82,8 @@ def _regrets(figures: dict[str, Any]) -> Iterator[list[str]]:
     """The other rows' regrets are the comparison's, which has more keys."""
     for library, name in (("jaxquant", "etsso"), ("NumPy and SciPy", "numpy")):
         if own := figures.get(name):
-            yield [library, f"{own['median_regret']:.2g} of {own['runs']:,}"]
+            median = f"{own['median_regret']:.2g} of {own['runs']:,}"
+            yield [library, median, f"{own['worst_regret']:.2g}"]
 
 
 def _quantiles(figures: dict[str, Any]) -> Iterator[list[str]]:

@@ -3,8 +3,6 @@
 import importlib
 from functools import partial
 
-import numpy as np
-
 from benchmarks import cases
 from benchmarks.methods import METHODS, choices
 from benchmarks.timing import CORES, on_every_core, timed
@@ -12,24 +10,17 @@ from benchmarks.timing import CORES, on_every_core, timed
 PLAIN = choices.PLAIN_BOTORCH  # more points would only make it slower
 
 
-def run(name: str, settings: dict, number: int) -> float:
-    """The regret of one run."""
-    case = cases.load(name)
-    return case.judge(METHODS["botorch"].solve(case, number, **settings)[0])["regret"]
+def run(name: str, settings: dict, number: int) -> None:
+    METHODS["botorch"].solve(cases.load(name), number, **settings)
 
 
 def measure(name: str, runs: int) -> dict:
     """Time `runs` runs on each core."""
     settings = PLAIN if name == "experiment2" else choices.chosen(name, "botorch")
-    seconds, regrets = on_every_core(
+    seconds, _ = on_every_core(
         partial(run, name, settings), runs * CORES, partial(_warm_up, name, settings)
     )
-    return {
-        "settings": settings,
-        "runs": len(regrets),
-        "run_seconds": seconds,
-        "median_regret": float(np.median(regrets)),
-    }
+    return {"settings": settings, "runs": runs * CORES, "run_seconds": seconds}
 
 
 def first_run() -> float:
@@ -47,4 +38,3 @@ def _warm_up(name: str, settings: dict) -> None:
 def _compile_simulator(name: str, settings: dict) -> None:
     case = cases.load(name)
     case.sample(0, case.bounds[:, 0], settings["replications"])
-    case.judge(case.bounds[:, 0])

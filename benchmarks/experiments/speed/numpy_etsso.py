@@ -137,4 +137,9 @@ def measure(runs: int) -> dict[str, float]:
 
     seconds, answers = on_every_core(run, runs, partial(run, runs))
     regrets = problems.experiment2().regret(np.array(answers)[:, None])
-    return {"runs": runs, "run_seconds": seconds, "median_regret": float(np.median(regrets))}
+    return {
+        "runs": runs,
+        "run_seconds": seconds,
+        "median_regret": float(np.median(regrets)),
+        "worst_regret": float(np.max(regrets)),
+    }

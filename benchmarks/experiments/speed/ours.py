@@ -41,11 +41,13 @@ def _replicate(algorithm: jq.Algorithm, case: Case, runs: int) -> dict:
     restart_peak()
     seconds, results = timed(partial(finish, runs))
     assert results.success.all()
+    regrets = [case.judge(x)["regret"] for x in np.asarray(results.x)]
     return {
         "runs": runs,
         "compile_seconds": max(first - seconds * warm_up / runs, 0),
         "run_seconds": seconds / runs,
         "compile_peak_mb": compiling_peak,
         "run_peak_mb": peak_megabytes(),
-        "median_regret": np.median([case.judge(x)["regret"] for x in np.asarray(results.x)]),
+        "median_regret": np.median(regrets),
+        "worst_regret": np.max(regrets),
     }
